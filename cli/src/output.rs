@@ -1,0 +1,63 @@
+//! Tables for people, and JSON for scripts.
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use serde::Serialize;
+
+use crate::Outcome;
+
+#[derive(Clone, Copy, clap::Args)]
+pub struct Format {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Format {
+    pub fn show<T: Serialize>(self, value: &T, for_people: impl FnOnce(&T) -> String) -> Outcome {
+        print(&if self.json {
+            serde_json::to_string_pretty(value)? + "\n"
+        } else {
+            for_people(value)
+        })
+    }
+
+    pub fn list<T: Serialize, const N: usize>(
+        self,
+        items: &Vec<T>,
+        header: [&str; N],
+        row: impl Fn(&T) -> [String; N],
+    ) -> Outcome {
+        self.show(items, |items| {
+            table([header.map(String::from)].into_iter().chain(items.iter().map(row)))
+        })
+    }
+}
+
+pub fn print(text: &str) -> Outcome {
+    match io::stdout().write_all(text.as_bytes()) {
+        // `head` has seen enough.
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            Err(format!("cannot write the output: {error}").into())
+        }
+        _ => Ok(ExitCode::SUCCESS),
+    }
+}
+
+pub fn complain(error: &dyn std::error::Error) {
+    let _ = writeln!(io::stderr(), "slim: {error}");
+}
+
+pub fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> String {
+    let rows: Vec<_> = rows.into_iter().collect();
+    let widths: [usize; N] = std::array::from_fn(|column| {
+        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
+    });
+    let line = |row: &[String; N]| {
+        let cells: Vec<_> =
+            row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+        cells.join("  ").trim_end().to_owned() + "\n"
+    };
+    rows.iter().map(line).collect()
+}

@@ -1,0 +1,112 @@
+//! A blocking client of the control socket.
+
+use std::io::{self, Read, Write};
+use std::os::fd::BorrowedFd;
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde::de::DeserializeOwned;
+
+use crate::oci::State;
+use crate::{
+    Connection, Container, Envelope, Node, Request, Response, RunDir, Spec, Status, VERSION,
+    descriptors,
+};
+
+const PATIENCE: Duration = Duration::from_secs(60);
+
+#[derive(Debug, thiserror::Error)]
+pub enum ClientError {
+    #[error("no Slim daemon is running in {}; start one with `slim daemon`, or pick another with --run-dir", .0.display())]
+    NoDaemon(PathBuf),
+    #[error("only root may talk to the Slim daemon in {}", .0.display())]
+    NotPermitted(PathBuf),
+    #[error("the Slim daemon in {} did not answer: {source}", run_dir.display())]
+    Broken { run_dir: PathBuf, source: io::Error },
+    #[error("{0}")]
+    Refused(String),
+}
+
+pub struct Client {
+    run_dir: RunDir,
+}
+
+impl Client {
+    pub fn new(run_dir: &RunDir) -> Self {
+        Self { run_dir: run_dir.clone() }
+    }
+
+    pub fn status(&self) -> Result<Status, ClientError> {
+        self.call(Request::Status, None)
+    }
+
+    pub fn containers(&self) -> Result<Vec<Container>, ClientError> {
+        self.call(Request::Containers, None)
+    }
+
+    pub fn connections(&self) -> Result<Vec<Connection>, ClientError> {
+        self.call(Request::Connections, None)
+    }
+
+    pub fn nodes(&self) -> Result<Vec<Node>, ClientError> {
+        self.call(Request::Nodes, None)
+    }
+
+    pub fn check(&self, spec: Spec) -> Result<(), ClientError> {
+        self.call(Request::Check { spec }, None)
+    }
+
+    pub fn attach(
+        &self,
+        state: State,
+        listener: Option<BorrowedFd<'_>>,
+    ) -> Result<Container, ClientError> {
+        self.call(Request::Attach { state }, listener)
+    }
+
+    pub fn detach(&self, state: State) -> Result<(), ClientError> {
+        self.call(Request::Detach { state }, None)
+    }
+
+    fn call<T: DeserializeOwned>(
+        &self,
+        request: Request,
+        fd: Option<BorrowedFd<'_>>,
+    ) -> Result<T, ClientError> {
+        let run_dir = self.run_dir.path().to_owned();
+        match self.exchange(request, fd) {
+            Ok(Response::Ok(value)) => Ok(value),
+            Ok(Response::Error(message)) => Err(ClientError::Refused(message)),
+            Err(source) => Err(match source.kind() {
+                io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => {
+                    ClientError::NoDaemon(run_dir)
+                }
+                io::ErrorKind::PermissionDenied => ClientError::NotPermitted(run_dir),
+                io::ErrorKind::WouldBlock => {
+                    ClientError::Broken { run_dir, source: io::ErrorKind::TimedOut.into() }
+                }
+                _ => ClientError::Broken { run_dir, source },
+            }),
+        }
+    }
+
+    fn exchange<T: DeserializeOwned>(
+        &self,
+        request: Request,
+        fd: Option<BorrowedFd<'_>>,
+    ) -> io::Result<Response<T>> {
+        let mut stream = UnixStream::connect(self.run_dir.control_socket())?;
+        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_write_timeout(Some(PATIENCE))?;
+        let mut line = serde_json::to_vec(&Envelope { version: VERSION, request })?;
+        line.push(b'\n');
+        let sent = descriptors::send(&stream, &line, fd.as_slice())?;
+        stream.write_all(&line[sent..])?;
+        let mut reply = Vec::new();
+        if stream.read_to_end(&mut reply)? == 0 {
+            return Err(io::Error::other("it stopped"));
+        }
+        Ok(serde_json::from_slice(&reply)?)
+    }
+}

@@ -1,0 +1,131 @@
+//! A container's network options, and the annotations that carry them.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use slim_router::{FastPath, OverlayAddr};
+
+const NAME: &str = "slim.name";
+const IP: &str = "slim.ip";
+const FAST_PATH: &str = "slim.fast-path";
+const LABEL: &str = "slim.label.";
+
+const MAX_TEXT: usize = 253;
+const MAX_LABELS: usize = 256;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Spec {
+    pub name: Option<String>,
+    pub ip: Option<OverlayAddr>,
+    pub labels: BTreeMap<String, String>,
+    pub fast_path: FastPath,
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum SpecError {
+    #[error("the annotation {key} is wrong: {cause}")]
+    Annotation { key: String, cause: String },
+    #[error("Slim has no annotation {0:?}; it has {NAME}, {IP}, {FAST_PATH} and {LABEL}KEY")]
+    Unknown(String),
+    #[error("{what} {text:?} {fault}")]
+    Text { what: &'static str, text: String, fault: &'static str },
+    #[error("a container can have at most {MAX_LABELS} labels")]
+    TooManyLabels,
+}
+
+/// Checks a name that will be shown in tables and logs. Any printable text will do.
+pub fn check_name(what: &'static str, text: &str) -> Result<(), SpecError> {
+    let fault = match text.len() {
+        0 => "is empty",
+        len if len > MAX_TEXT => "is longer than 253 bytes",
+        _ if text.chars().any(char::is_control) => "has a control character",
+        _ => return Ok(()),
+    };
+    Err(SpecError::Text { what, text: text.chars().take(MAX_TEXT).collect(), fault })
+}
+
+impl Spec {
+    pub fn from_annotations<'a>(
+        annotations: impl IntoIterator<Item = (&'a String, &'a String)>,
+    ) -> Result<Self, SpecError> {
+        let mut spec = Self::default();
+        for (key, value) in annotations.into_iter().filter(|(key, _)| key.starts_with("slim.")) {
+            let wrong = |cause| SpecError::Annotation { key: key.clone(), cause };
+            match (key.as_str(), key.strip_prefix(LABEL)) {
+                (NAME, _) => spec.name = Some(value.clone()),
+                (IP, _) => {
+                    let ip = value
+                        .parse()
+                        .map_err(|_| wrong(format!("{value:?} is not an IPv4 address")))?;
+                    spec.ip = Some(OverlayAddr(ip));
+                }
+                (FAST_PATH, _) => spec.fast_path = value.parse().map_err(wrong)?,
+                (_, Some(label)) => drop(spec.labels.insert(label.into(), value.clone())),
+                _ => return Err(SpecError::Unknown(key.clone())),
+            }
+        }
+        spec.check().map(|()| spec)
+    }
+
+    pub fn to_annotations(&self) -> BTreeMap<String, String> {
+        let labels =
+            self.labels.iter().map(|(key, value)| (format!("{LABEL}{key}"), value.clone()));
+        let options = [
+            (NAME, self.name.clone()),
+            (IP, self.ip.map(|ip| ip.to_string())),
+            (FAST_PATH, Some(self.fast_path.to_string())),
+        ];
+        options
+            .into_iter()
+            .filter_map(|(key, value)| Some((key.into(), value?)))
+            .chain(labels)
+            .collect()
+    }
+
+    pub fn check(&self) -> Result<(), SpecError> {
+        if self.labels.len() > MAX_LABELS {
+            return Err(SpecError::TooManyLabels);
+        }
+        self.name.iter().try_for_each(|name| check_name("the container name", name))?;
+        self.labels.keys().try_for_each(|key| check_name("the label key", key))?;
+        self.labels
+            .values()
+            .filter(|value| !value.is_empty())
+            .try_for_each(|value| check_name("the label value", value))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(pairs: &[(&str, &str)]) -> Result<Spec, SpecError> {
+        let map: BTreeMap<_, _> =
+            pairs.iter().map(|(k, v)| (k.to_string(), v.to_string())).collect();
+        Spec::from_annotations(&map)
+    }
+
+    #[test]
+    fn annotations_carry_every_option_and_foreign_ones_are_skipped() {
+        let pairs = [
+            (NAME, "web"),
+            (IP, "10.32.0.9"),
+            (FAST_PATH, "Never"),
+            ("slim.label.a.b", ""),
+            ("io.x", "y"),
+        ];
+        let spec = parse(&pairs).unwrap();
+        assert_eq!((spec.fast_path, spec.labels["a.b"].as_str()), (FastPath::Never, ""));
+        assert_eq!(Spec::from_annotations(&spec.to_annotations()), Ok(spec));
+    }
+
+    #[test]
+    fn a_bad_annotation_is_named() {
+        let error = |key, value| parse(&[(key, value)]).unwrap_err().to_string();
+        assert!(error(IP, "10.32.0").contains("slim.ip is wrong: \"10.32.0\""));
+        assert!(error(FAST_PATH, "on").contains("auto, always or never"));
+        assert!(error("slim.fastpath", "never").contains("no annotation \"slim.fastpath\""));
+        assert!(error(NAME, "a\nb").contains("control character"));
+        assert!(error(LABEL, "x").contains("is empty"));
+    }
+}

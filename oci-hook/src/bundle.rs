@@ -1,0 +1,90 @@
+//! What the prestart hook needs to know from a container's `config.json`.
+
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Config {
+    linux: Option<Linux>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Linux {
+    namespaces: Option<Vec<Namespace>>,
+    seccomp: Option<Seccomp>,
+}
+
+#[derive(Deserialize)]
+struct Namespace {
+    r#type: String,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+struct Seccomp {
+    listener_path: Option<PathBuf>,
+    syscalls: Option<Vec<Rule>>,
+}
+
+#[derive(Deserialize)]
+struct Rule {
+    names: Vec<String>,
+    action: String,
+}
+
+const NOTIFY: &str = "SCMP_ACT_NOTIFY";
+
+impl Config {
+    pub fn has_network_namespace(&self) -> bool {
+        self.linux
+            .iter()
+            .flat_map(|linux| linux.namespaces.iter().flatten())
+            .any(|namespace| namespace.r#type == "network")
+    }
+
+    fn seccomp(&self) -> Option<&Seccomp> {
+        self.linux.as_ref()?.seccomp.as_ref()
+    }
+
+    fn rules(&self) -> impl Iterator<Item = &Rule> {
+        self.seccomp().into_iter().flat_map(|seccomp| seccomp.syscalls.iter().flatten())
+    }
+
+    /// Where the runtime will send a listener of its own making, if it will.
+    pub fn listener_path(&self) -> Option<&Path> {
+        let path = self.seccomp()?.listener_path.as_deref()?;
+        self.rules().any(|rule| rule.action == NOTIFY).then_some(path)
+    }
+
+    /// Whether the profile lets `call` through to the kernel without a notification. A call that
+    /// it denies needs none.
+    pub fn lets_through(&self, call: &str) -> bool {
+        let naming = || self.rules().filter(|rule| rule.names.iter().any(|name| name == call));
+        naming().next().is_none()
+            || naming()
+                .any(|rule| matches!(rule.action.as_str(), "SCMP_ACT_ALLOW" | "SCMP_ACT_LOG"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_allow_rule_defeats_a_notify_rule() {
+        let text = r#"{"linux":{"namespaces":null,"seccomp":{"listenerPath":"/s","syscalls":[
+            {"names":["connect","listen"],"action":"SCMP_ACT_NOTIFY"},
+            {"names":["listen"],"action":"SCMP_ACT_ALLOW"},
+            {"names":["accept"],"action":"SCMP_ACT_ERRNO"}]}}}"#;
+        let config: Config = serde_json::from_str(text).unwrap();
+        assert_eq!(config.listener_path(), Some(Path::new("/s")));
+        assert_eq!(
+            ["connect", "listen", "accept", "accept4"].map(|call| config.lets_through(call)),
+            [false, true, false, true]
+        );
+        assert!(!config.has_network_namespace());
+    }
+}

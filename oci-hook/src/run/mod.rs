@@ -1,0 +1,78 @@
+//! `slim run`: one command in a throwaway container.
+
+mod config;
+mod host_view;
+mod janitor;
+mod runtime;
+mod signals;
+mod volume;
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use slim_control::{Client, ClientError, RunDir, Spec};
+
+pub use janitor::clean_up;
+pub use runtime::Runtime;
+pub use volume::Volume;
+
+pub struct Options {
+    pub spec: Spec,
+    pub command: Vec<String>,
+    /// Without it, the container sees the host's installed programs.
+    pub rootfs: Option<PathBuf>,
+    pub volumes: Vec<Volume>,
+    /// By default, the first one that is installed.
+    pub runtime: Option<Runtime>,
+    /// Each `NAME=VALUE`.
+    pub environment: Vec<String>,
+    pub workdir: PathBuf,
+    pub user: (u32, u32),
+    /// Beside the defaults.
+    pub capabilities: Vec<String>,
+    pub sysctls: Vec<(String, String)>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum RunError {
+    #[error(transparent)]
+    Daemon(#[from] ClientError),
+    #[error("cannot {action}: {source}")]
+    System { action: String, source: io::Error },
+    #[error("{0} is not installed, or not on PATH")]
+    NoRuntime(&'static str),
+    /// The runtime has said why on standard error.
+    #[error("{0} could not start the container")]
+    Runtime(&'static str),
+}
+
+fn cannot<E: Into<io::Error>>(action: impl Into<String>) -> impl FnOnce(E) -> RunError {
+    move |source| RunError::System { action: action.into(), source: source.into() }
+}
+
+/// Runs the container to its end, and returns its exit status as a shell would.
+/// The process must have no other threads.
+pub fn run(run_dir: &RunDir, mut options: Options) -> Result<u8, RunError> {
+    let runtime = Runtime::choose(options.runtime)?;
+    options.rootfs = options.rootfs.map(|path| existing("root file system", &path)).transpose()?;
+    for volume in &mut options.volumes {
+        volume.source = existing("volume", &volume.source)?;
+    }
+    // The hook would refuse the same things, but the runtime buries its message.
+    Client::new(run_dir).check(options.spec.clone())?;
+
+    let signals = signals::Forwarder::new().map_err(cannot("take over signals"))?;
+    runtime.prepare().map_err(cannot("hide cgroup2 from crun"))?;
+    let id = format!("slim-{:012x}", rand::random::<u64>() >> 16);
+    let bundle = run_dir.path().join("bundles").join(&id);
+    let _janitor =
+        janitor::Janitor::hire(runtime, &bundle).map_err(cannot("start the clean-up process"))?;
+    config::write(&bundle, &id, run_dir, &options)
+        .map_err(cannot(format!("write the bundle {}", bundle.display())))?;
+    let init = runtime.start(&bundle)?;
+    signals.wait_for(init).map_err(cannot("wait for the container"))
+}
+
+fn existing(what: &str, path: &Path) -> Result<PathBuf, RunError> {
+    path.canonicalize().map_err(cannot(format!("use {} as a {what}", path.display())))
+}

@@ -1,0 +1,36 @@
+//! What a router is started with.
+
+use std::path::PathBuf;
+
+use crate::{ClusterKey, HostAddr, Instance, Network, PortRange};
+
+pub struct Config {
+    pub instance: Instance,
+    pub state_dir: PathBuf,
+    pub network: Network,
+    /// The overlay's MTU, where the underlay's less the encapsulation is not right.
+    pub mtu: Option<u32>,
+    pub vxlan_port: u16,
+    pub vni: u32,
+    pub node_name: String,
+    /// By default the address that reaches etcd, or loopback on a lone host.
+    pub node_address: Option<HostAddr>,
+    pub router_port: u16,
+    pub twin_ports: PortRange,
+    /// Without it there is one host, and an embedded store.
+    pub cluster: Option<ClusterConfig>,
+}
+
+pub struct ClusterConfig {
+    pub etcd: Vec<String>,
+    pub tls: EtcdTls,
+    pub key: ClusterKey,
+}
+
+/// PEM text, for `https://` endpoints.
+#[derive(Default)]
+pub struct EtcdTls {
+    pub ca: Option<Vec<u8>>,
+    /// A client certificate and its private key.
+    pub identity: Option<(Vec<u8>, Vec<u8>)>,
+}

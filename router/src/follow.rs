@@ -1,0 +1,123 @@
+//! Keeps the directory, and the routes that follow from it, in step with the store.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::directory::Directory;
+use crate::overlay::Tunnel;
+use crate::records::Key;
+use crate::store::{Batch, Feed, StoreError};
+use crate::{NodeRecord, OverlayAddr, Router};
+
+pub struct Follower {
+    pub router: Arc<Router>,
+    /// `None` on a lone host.
+    pub tunnel: Option<Tunnel>,
+    /// The nodes that the firewall knows.
+    pub walled: Vec<NodeRecord>,
+}
+
+impl Follower {
+    /// Replaces the directory with a snapshot.
+    pub async fn start_over(&mut self) -> Result<Feed, StoreError> {
+        let (snapshot, feed) = self.router.store.follow().await?;
+        let mut directory = Directory::default();
+        snapshot.changes.iter().for_each(|change| drop(directory.apply(change)));
+        *self.router.directory.write() = directory;
+        self.settle(None, snapshot.revision).await;
+        Ok(feed)
+    }
+
+    pub async fn run(mut self, mut feed: Feed) {
+        loop {
+            match feed.next().await {
+                Ok(batch) => self.apply(batch).await,
+                Err(error) => feed = self.recover(error).await,
+            }
+        }
+    }
+
+    async fn recover(&mut self, mut error: StoreError) -> Feed {
+        tracing::warn!("{error}; containers go on with what this host already knows");
+        loop {
+            *self.router.store_trouble.lock() = Some(error.to_string());
+            // Spread out, so that a large cluster does not come back at one instant.
+            tokio::time::sleep(Duration::from_millis(rand::random_range(200..1000))).await;
+            match self.start_over().await {
+                Ok(feed) => {
+                    *self.router.store_trouble.lock() = None;
+                    tracing::info!("caught up with etcd");
+                    return feed;
+                }
+                Err(again) => error = again,
+            }
+        }
+    }
+
+    async fn apply(&mut self, batch: Batch) {
+        let mut moved = Some(BTreeSet::new());
+        for change in &batch.changes {
+            let mut directory = self.router.directory.write();
+            match directory.apply(change) {
+                Some(Key::Container(address)) => {
+                    moved.iter_mut().for_each(|moved| _ = moved.insert(address))
+                }
+                Some(Key::Node(_)) => moved = None,
+                Some(Key::Alive(name)) if change.value.is_some() => {
+                    directory
+                        .nodes
+                        .get(&name)
+                        .inspect(|node| self.router.peers.forgive(node.address));
+                }
+                _ => {}
+            }
+        }
+        self.settle(moved, batch.revision).await;
+    }
+
+    /// Acts on a change to the containers in `moved`, or to anything at all.
+    async fn settle(&mut self, moved: Option<BTreeSet<OverlayAddr>>, revision: i64) {
+        let router = Arc::clone(&self.router);
+        let moved = match moved {
+            Some(moved) => moved,
+            None => {
+                self.wall().await;
+                router.tidy.notify_one();
+                let routed = self.tunnel.iter().flat_map(Tunnel::routed);
+                router.directory.read().containers.keys().copied().chain(routed).collect()
+            }
+        };
+        for address in moved {
+            if router.stale_claim(address).is_some() {
+                router.tidy.notify_one();
+            }
+            let host = router.directory.read().remote_host(address, &router.node().name);
+            if let Some(tunnel) = &mut self.tunnel
+                && let Err(error) = tunnel.route(address, host).await
+            {
+                tracing::error!("cannot update the overlay route to {address}: {error}");
+            }
+        }
+        router.revision.send_replace(revision);
+    }
+
+    async fn wall(&mut self) {
+        let here = &self.router.node().name;
+        let others = |directory: &Directory| -> Vec<_> {
+            directory
+                .nodes
+                .values()
+                .filter(|node| node.name != *here)
+                .map(|node| NodeRecord::clone(node))
+                .collect()
+        };
+        let nodes = others(&self.router.directory.read());
+        if nodes != self.walled {
+            match self.router.overlay.set_nodes(&nodes).await {
+                Ok(()) => self.walled = nodes,
+                Err(error) => tracing::error!("{error}"),
+            }
+        }
+    }
+}

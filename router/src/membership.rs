@@ -1,0 +1,140 @@
+//! Joining the cluster, staying in it, and leaving.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
+use std::time::Duration;
+
+use crate::overlay::OverlayError;
+use crate::records::{Key, NetworkRecord, encode};
+use crate::store::{Etcd, Store, StoreError};
+use crate::{Config, HostAddr, NodeRecord};
+
+const LEASE: Duration = Duration::from_secs(15);
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    Overlay(#[from] OverlayError),
+    #[error("cannot tell this node's address from the way to etcd ({0}); set node.address")]
+    NoAddress(String),
+    #[error(
+        "this node's address, {0}, is inside the overlay's subnet; choose another network.subnet"
+    )]
+    AddressInSubnet(HostAddr),
+    #[error(
+        "cannot listen for other routers on {0}: {1}; stop what uses it, or set node.router_port"
+    )]
+    Listen(SocketAddr, io::Error),
+    #[error("the {whose} {theirs}, but this configuration has {ours}; make [network] agree")]
+    NetworkDiffers { whose: &'static str, theirs: String, ours: String },
+    #[error("the node name {name:?} belongs to the running host {holder}; set another node.name, or wait {} seconds if that host has just gone", LEASE.as_secs())]
+    NameTaken { name: String, holder: String },
+}
+
+/// This node's record, with its address found if the configuration gives none.
+pub fn describe_node(config: &Config, etcd: &[SocketAddr]) -> Result<NodeRecord, StartError> {
+    let address = match config.node_address {
+        Some(address) => address,
+        None if etcd.is_empty() => HostAddr(Ipv4Addr::LOCALHOST),
+        None => address_towards(etcd)?,
+    };
+    if config.network.subnet().contains(&address.0) {
+        return Err(StartError::AddressInSubnet(address));
+    }
+    Ok(NodeRecord {
+        name: config.node_name.clone(),
+        address,
+        router_port: config.router_port,
+        twin_ports: config.twin_ports,
+    })
+}
+
+fn address_towards(etcd: &[SocketAddr]) -> Result<HostAddr, StartError> {
+    let mut cause = "it is not reached over IPv4, or only over loopback".to_owned();
+    for etcd in etcd.iter().filter(|etcd| etcd.is_ipv4()) {
+        // Connecting a UDP socket picks a route, and sends nothing.
+        let source = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))
+            .and_then(|socket| socket.connect(etcd).and(socket.local_addr()));
+        match source.map(|source| source.ip()) {
+            Ok(IpAddr::V4(ip)) if !ip.is_loopback() => return Ok(HostAddr(ip)),
+            Ok(_) => {}
+            Err(error) => cause = format!("{etcd}: {error}"),
+        }
+    }
+    Err(StartError::NoAddress(cause))
+}
+
+/// Checks that this node fits the cluster. It writes nothing.
+pub async fn check(
+    store: &Store,
+    settings: NetworkRecord,
+    node: &NodeRecord,
+) -> Result<(), StartError> {
+    if let Some(theirs) = store.get(&Key::Network.path()).await? {
+        agree(store, &theirs.value, settings)?;
+    }
+    match store.get(&Key::Alive(node.name.clone()).path()).await? {
+        Some(alive) if alive.value != whereabouts(node) => {
+            Err(StartError::NameTaken { name: node.name.clone(), holder: alive.value })
+        }
+        _ => Ok(()),
+    }
+}
+
+fn agree(store: &Store, theirs: &str, ours: NetworkRecord) -> Result<(), StartError> {
+    let theirs = match serde_json::from_str::<NetworkRecord>(theirs) {
+        Ok(theirs) if theirs == ours => return Ok(()),
+        Ok(theirs) => theirs.to_string(),
+        Err(_) => theirs.to_owned(),
+    };
+    let whose = if let Store::Etcd(_) = store { "cluster has" } else { "running containers have" };
+    Err(StartError::NetworkDiffers { whose, theirs, ours: ours.to_string() })
+}
+
+fn whereabouts(node: &NodeRecord) -> String {
+    format!("{}:{}", node.address, node.router_port)
+}
+
+/// Returns the lease that shows this node as running, if the store has leases.
+pub async fn join(
+    store: &Store,
+    settings: NetworkRecord,
+    node: &NodeRecord,
+) -> Result<Option<i64>, StartError> {
+    if let Err(theirs) = store.swap(&Key::Network.path(), None, Some(&encode(&settings))).await? {
+        agree(store, &theirs.unwrap_or_default(), settings)?;
+    }
+    store.set(&Key::Node(node.name.clone()).path(), Some(&encode(node))).await?;
+    match store {
+        Store::Etcd(etcd) => Ok(Some(announce(etcd, node).await?)),
+        Store::Embedded(_) => Ok(None),
+    }
+}
+
+async fn announce(etcd: &Etcd, node: &NodeRecord) -> Result<i64, StoreError> {
+    etcd.put_leased(&Key::Alive(node.name.clone()).path(), &whereabouts(node), LEASE).await
+}
+
+pub async fn stay(etcd: &Etcd, node: &NodeRecord, mut lease: i64) {
+    loop {
+        let Err(error) = etcd.renew(lease, LEASE / 3).await;
+        tracing::debug!("cannot renew this node's lease: {error}");
+        lease = loop {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            if let Ok(lease) = announce(etcd, node).await {
+                break lease;
+            }
+        };
+    }
+}
+
+/// Shows this node as stopped. With no containers left on it, it is forgotten altogether.
+pub async fn leave(store: &Store, node: &NodeRecord, empty: bool) -> Result<(), StoreError> {
+    store.set(&Key::Alive(node.name.clone()).path(), None).await?;
+    if empty {
+        store.set(&Key::Node(node.name.clone()).path(), None).await?;
+    }
+    Ok(())
+}

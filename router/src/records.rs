@@ -1,0 +1,124 @@
+//! The keys and values of the store. `docs/formats.md` describes them.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{FastPath, HostAddr, Network, OverlayAddr, PortRange};
+
+/// Everything is under this prefix, which carries the format's version.
+pub const PREFIX: &str = "/slim/v1/";
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Key {
+    Network,
+    Node(String),
+    /// Exists, under a lease, while the node's daemon runs.
+    Alive(String),
+    /// Has no lease: a container keeps its address while its daemon is down.
+    Container(OverlayAddr),
+}
+
+impl Key {
+    pub fn path(&self) -> String {
+        match self {
+            Self::Network => format!("{PREFIX}network"),
+            Self::Node(name) => format!("{PREFIX}nodes/{name}"),
+            Self::Alive(name) => format!("{PREFIX}alive/{name}"),
+            Self::Container(address) => format!("{PREFIX}containers/{address}"),
+        }
+    }
+
+    /// `None` for a key that this release does not know, which a later one may have written.
+    pub fn parse(path: &str) -> Option<Self> {
+        let path = path.strip_prefix(PREFIX)?;
+        match path.split_once('/') {
+            None if path == "network" => Some(Self::Network),
+            Some(("nodes", name)) => Some(Self::Node(name.into())),
+            Some(("alive", name)) => Some(Self::Alive(name.into())),
+            Some(("containers", address)) => {
+                Some(Self::Container(OverlayAddr(address.parse().ok()?)))
+            }
+            _ => None,
+        }
+    }
+}
+
+/// What every host of a cluster must agree on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NetworkRecord {
+    #[serde(flatten)]
+    pub network: Network,
+    pub vxlan_port: u16,
+    pub vni: u32,
+}
+
+impl std::fmt::Display for NetworkRecord {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "subnet {} (VXLAN port {}, VNI {})", self.network, self.vxlan_port, self.vni)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NodeRecord {
+    pub name: String,
+    pub address: HostAddr,
+    pub router_port: u16,
+    pub twin_ports: PortRange,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ContainerRecord {
+    pub address: OverlayAddr,
+    /// The runtime's id for it.
+    pub id: String,
+    pub name: String,
+    pub node: String,
+    pub labels: BTreeMap<String, String>,
+    pub fast_path: FastPath,
+}
+
+pub fn encode(record: &impl Serialize) -> String {
+    serde_json::to_string(record).expect("records have only string keys")
+}
+
+#[cfg(test)]
+pub(crate) mod tests {
+    use super::*;
+
+    pub fn container(address: &str, node: &str) -> ContainerRecord {
+        ContainerRecord {
+            address: OverlayAddr(address.parse().unwrap()),
+            id: "c1".into(),
+            name: "web".into(),
+            node: node.into(),
+            labels: [("app".into(), "web".into())].into(),
+            fast_path: FastPath::Auto,
+        }
+    }
+
+    #[test]
+    fn version_1_records_are_read() {
+        let text = r#"{"address":"10.32.0.2","id":"c1","name":"web","node":"a","labels":{"app":"web"},"fast_path":"auto","later":1}"#;
+        assert_eq!(
+            serde_json::from_str::<ContainerRecord>(text).unwrap(),
+            container("10.32.0.2", "a")
+        );
+        let text =
+            r#"{"name":"a","address":"198.18.0.1","router_port":6790,"twin_ports":"61000-65535"}"#;
+        assert_eq!(encode(&serde_json::from_str::<NodeRecord>(text).unwrap()), text);
+        let text = r#"{"subnet":"10.32.0.0/12","subnet6":null,"vxlan_port":4789,"vni":7}"#;
+        assert_eq!(encode(&serde_json::from_str::<NetworkRecord>(text).unwrap()), text);
+    }
+
+    #[test]
+    fn keys_parse_back() {
+        let address = OverlayAddr("10.32.0.2".parse().unwrap());
+        for key in
+            [Key::Network, Key::Node("a/b".into()), Key::Alive("a".into()), Key::Container(address)]
+        {
+            assert_eq!(Key::parse(&key.path()), Some(key));
+        }
+        assert_eq!(Key::parse("/slim/v1/later/x"), None);
+    }
+}

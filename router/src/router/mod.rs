@@ -1,0 +1,156 @@
+//! The router of one host.
+
+mod attach;
+mod lifecycle;
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::{Notify, Semaphore, watch};
+use tokio::task::JoinSet;
+
+use crate::allocate::Cursor;
+use crate::directory::Directory;
+use crate::overlay::Overlay;
+use crate::peer::Peers;
+use crate::records::Key;
+use crate::store::Store;
+use crate::{ClusterKey, Endpoint, FastPath, Network, NodeRecord, OverlayAddr, Reason, Route};
+pub use attach::AttachError;
+
+/// How long a connect to an address that we do not know waits to hear that it is brand new.
+const CATCH_UP: Duration = Duration::from_millis(300);
+
+pub struct Router {
+    node: NodeRecord,
+    network: Network,
+    key: ClusterKey,
+    pub(crate) store: Store,
+    pub(crate) store_trouble: Mutex<Option<String>>,
+    pub(crate) directory: RwLock<Directory>,
+    /// The store revision that the directory and the routes have reached.
+    pub(crate) revision: watch::Sender<i64>,
+    pub(crate) overlay: Overlay,
+    pub(crate) peers: Arc<Peers>,
+    /// Wakes the task that gives back addresses which no container here holds.
+    pub(crate) tidy: Notify,
+    /// This host's containers, from the moment that their address is asked for.
+    endpoints: RwLock<HashMap<OverlayAddr, Arc<Endpoint>>>,
+    cursor: Mutex<Cursor>,
+    /// Bounds the load that a container scanning the subnet can put on etcd.
+    catch_ups: Semaphore,
+    tasks: Mutex<JoinSet<()>>,
+}
+
+pub struct NodeStatus {
+    pub record: NodeRecord,
+    pub local: bool,
+    pub alive: bool,
+    pub containers: usize,
+    /// Why connections to it take the overlay, if they all do.
+    pub trouble: Option<String>,
+}
+
+impl Router {
+    pub fn node(&self) -> &NodeRecord {
+        &self.node
+    }
+
+    pub fn network(&self) -> &Network {
+        &self.network
+    }
+
+    pub fn key(&self) -> &ClusterKey {
+        &self.key
+    }
+
+    pub fn mtu(&self) -> u32 {
+        self.overlay.mtu()
+    }
+
+    /// The kind of store, and what is wrong with it, if anything.
+    pub fn store_status(&self) -> (&'static str, Option<String>) {
+        (self.store.name(), self.store_trouble.lock().clone())
+    }
+
+    pub fn endpoint(&self, address: OverlayAddr) -> Option<Arc<Endpoint>> {
+        self.endpoints.read().get(&address).cloned()
+    }
+
+    pub fn nodes(&self) -> Vec<NodeStatus> {
+        let directory = self.directory.read();
+        let mut counts = HashMap::<&str, usize>::new();
+        directory
+            .containers
+            .values()
+            .for_each(|container| *counts.entry(&container.node).or_default() += 1);
+        let status = |node: &Arc<NodeRecord>| NodeStatus {
+            record: NodeRecord::clone(node),
+            local: node.name == self.node.name,
+            alive: node.name == self.node.name || directory.alive.contains(&node.name),
+            containers: counts.get(node.name.as_str()).copied().unwrap_or(0),
+            trouble: self.peers.trouble(node.address),
+        };
+        directory.nodes.values().map(status).collect()
+    }
+
+    /// The route to `destination` in `container`. It never waits: `None` means [`Self::ask`].
+    pub fn find(
+        &self,
+        container: OverlayAddr,
+        destination: SocketAddr,
+    ) -> Option<Result<Arc<Route>, Reason>> {
+        if let Some(endpoint) = self.endpoint(container) {
+            return Some(match endpoint.record().fast_path {
+                FastPath::Never => Err(Reason::PeerDeclined),
+                _ => endpoint.resolve(destination),
+            });
+        }
+        match self.remote_node(container) {
+            Ok(node) => self.peers.cached(&node, destination),
+            Err(Reason::UnknownAddress) if self.may_lag() => None,
+            Err(reason) => Some(Err(reason)),
+        }
+    }
+
+    /// Finds the route with the help of the store and the other host. It takes a bounded time.
+    pub async fn ask(
+        &self,
+        container: OverlayAddr,
+        destination: SocketAddr,
+    ) -> Result<Arc<Route>, Reason> {
+        if self.remote_node(container) == Err(Reason::UnknownAddress) {
+            let _ = tokio::time::timeout(CATCH_UP, self.catch_up(container)).await;
+        }
+        let node = self.remote_node(container)?;
+        self.peers.ask(&node, destination).await
+    }
+
+    fn remote_node(&self, container: OverlayAddr) -> Result<Arc<NodeRecord>, Reason> {
+        match self
+            .directory
+            .read()
+            .locate(container)
+            .filter(|(_, node)| node.name != self.node.name)
+        {
+            Some((record, _)) if record.fast_path == FastPath::Never => Err(Reason::PeerDeclined),
+            Some((_, node)) => Ok(Arc::clone(node)),
+            None => Err(Reason::UnknownAddress),
+        }
+    }
+
+    /// Whether the store could tell us of a container that its watch has not yet.
+    fn may_lag(&self) -> bool {
+        matches!(self.store, Store::Etcd(_)) && self.store_trouble.lock().is_none()
+    }
+
+    async fn catch_up(&self, container: OverlayAddr) {
+        let _permit = self.catch_ups.acquire().await;
+        if let Ok(Some(entry)) = self.store.get(&Key::Container(container).path()).await {
+            let _ = self.revision.subscribe().wait_for(|&reached| reached >= entry.revision).await;
+        }
+    }
+}

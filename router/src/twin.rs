@@ -1,0 +1,163 @@
+//! A twin is a host port that stands in for a container's listener.
+
+use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use crate::preamble::{self, Preamble, Rejected};
+use crate::replay::Unseen;
+use crate::{ClusterKey, HostAddr};
+
+/// How long another host may use an answer without asking again.
+pub(crate) const ANSWER_LIFE: Duration = Duration::from_secs(30);
+/// How long after that its connections can still arrive: Linux retries a SYN for 127 seconds.
+const GRACE: Duration = Duration::from_secs(150);
+
+/// What a listener is bound to. Listeners with equal bindings form a `SO_REUSEPORT` group.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Binding {
+    /// In the socket's own family, so possibly v4-mapped.
+    pub address: SocketAddr,
+    pub v6only: bool,
+}
+
+impl Binding {
+    /// How well this suits a connection to `ip` on its port, if at all. As in the kernel's
+    /// `__inet_lookup_listener`, an exact address beats a wildcard, then `AF_INET` beats `AF_INET6`.
+    pub fn rank(&self, ip: IpAddr) -> Option<(bool, bool)> {
+        let bound = self.address.ip().to_canonical();
+        let reaches = match (bound, ip) {
+            (IpAddr::V6(bound), IpAddr::V4(_)) => bound.is_unspecified() && !self.v6only,
+            (IpAddr::V4(_), IpAddr::V6(_)) => false,
+            _ => bound.is_unspecified() || bound == ip,
+        };
+        reaches.then_some((bound == ip, self.address.is_ipv4()))
+    }
+}
+
+/// How to reach one twin, and the right to do so.
+pub struct Route {
+    pub host: HostAddr,
+    pub port: u16,
+    grant: u64,
+    sequence: AtomicU64,
+}
+
+impl Route {
+    pub(crate) fn new(host: HostAddr, port: u16, grant: u64) -> Arc<Self> {
+        Arc::new(Self { host, port, grant, sequence: AtomicU64::new(0) })
+    }
+
+    /// The preamble for one more connection.
+    pub fn preamble(
+        &self,
+        key: &ClusterKey,
+        source: SocketAddr,
+        destination: SocketAddr,
+    ) -> [u8; preamble::LEN] {
+        let sequence = self.sequence.fetch_add(1, Ordering::Relaxed);
+        Preamble { grant: self.grant, sequence, source, destination }.seal(key)
+    }
+}
+
+struct Grant {
+    unseen: Unseen,
+    /// `None` for this host's own grant.
+    expires: Option<Instant>,
+}
+
+/// The router's record of a listener. The supervisor owns the sockets.
+pub struct Twin {
+    binding: Binding,
+    /// `None` if no host port could be had.
+    local: Option<Arc<Route>>,
+    declined: AtomicBool,
+    grants: Mutex<HashMap<u64, Grant>>,
+}
+
+impl Twin {
+    pub fn new(binding: Binding, host: HostAddr, port: Option<u16>) -> Arc<Self> {
+        let grant = rand::random();
+        Arc::new(Self {
+            binding,
+            local: port.map(|port| Route::new(host, port, grant)),
+            declined: AtomicBool::new(false),
+            grants: Mutex::new(
+                [(grant, Grant { unseen: Unseen::default(), expires: None })].into(),
+            ),
+        })
+    }
+
+    pub fn binding(&self) -> Binding {
+        self.binding
+    }
+
+    /// Sends new clients over the overlay, or stops doing so. Returns whether that is a change,
+    /// in which case other hosts' answers need recalling.
+    pub fn set_declined(&self, declined: bool) -> bool {
+        self.declined.swap(declined, Ordering::SeqCst) != declined
+    }
+
+    /// The route for clients on this host.
+    pub(crate) fn route(&self) -> Option<&Arc<Route>> {
+        self.local.as_ref().filter(|_| !self.declined.load(Ordering::SeqCst))
+    }
+
+    /// Issues a grant for another host.
+    pub(crate) fn grant(&self) -> u64 {
+        let (id, now) = (rand::random(), Instant::now());
+        let mut grants = self.grants.lock();
+        // Sweeping only when the table would have to grow keeps this constant time on average.
+        if grants.len() == grants.capacity() {
+            grants.retain(|_, grant| grant.expires.is_none_or(|expires| expires > now));
+        }
+        grants.insert(
+            id,
+            Grant { unseen: Unseen::default(), expires: Some(now + ANSWER_LIFE + GRACE) },
+        );
+        id
+    }
+
+    /// Checks the first bytes of a connection to this twin.
+    pub fn admit(
+        &self,
+        key: &ClusterKey,
+        bytes: &[u8; preamble::LEN],
+    ) -> Result<Preamble, Rejected> {
+        let preamble = Preamble::open(bytes, key)?;
+        let mut grants = self.grants.lock();
+        let grant = grants.get_mut(&preamble.grant).ok_or(Rejected::UnknownGrant)?;
+        if grant.unseen.take(preamble.sequence) { Ok(preamble) } else { Err(Rejected::Replayed) }
+    }
+}
+
+#[cfg(test)]
+pub(crate) mod tests {
+    use std::net::Ipv4Addr;
+
+    use super::*;
+
+    pub fn twin(address: &str, v6only: bool, port: u16) -> Arc<Twin> {
+        let binding = Binding { address: address.parse().unwrap(), v6only };
+        Twin::new(binding, HostAddr(Ipv4Addr::LOCALHOST), Some(port))
+    }
+
+    #[test]
+    fn a_preamble_opens_one_twin_once() {
+        let key = ClusterKey::generate();
+        let (ours, other) = (twin("0.0.0.0:80", false, 1), twin("0.0.0.0:80", false, 1));
+        let (source, destination) = ("10.0.0.1:5".parse().unwrap(), "10.0.0.2:80".parse().unwrap());
+        let remote = Route::new(HostAddr(Ipv4Addr::LOCALHOST), 1, ours.grant());
+        for route in [ours.route().unwrap(), &remote] {
+            let bytes = route.preamble(&key, source, destination);
+            assert_eq!(other.admit(&key, &bytes), Err(Rejected::UnknownGrant));
+            assert_eq!(ours.admit(&key, &bytes).unwrap().source, source);
+            assert_eq!(ours.admit(&key, &bytes), Err(Rejected::Replayed));
+        }
+    }
+}

@@ -1,0 +1,14 @@
+//! The seccomp filter that Slim puts on a container, and the two ends of it: a typed API for
+//! its notifications, and access to the thread that is waiting for an answer.
+
+mod call;
+mod filter;
+pub mod inject;
+mod notify;
+mod sys;
+mod target;
+
+pub use call::{AddressOut, Call, Decoder, End};
+pub use filter::{BuildError, Filter, Traps};
+pub use notify::{Listener, Notification, Reply, Withdrawn, check_kernel};
+pub use target::{Target, Tid};

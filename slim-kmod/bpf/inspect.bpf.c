@@ -1,0 +1,437 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * Describes the file behind another thread's descriptor. The supervisor runs
+ * this on demand, and it is attached to nothing. /proc could tell most of it,
+ * but in milliseconds, and slower the more descriptors a process has.
+ *
+ * No lock is held, so every read is a probe that cannot fault. A process that
+ * races its own call gets a wrong description of its own socket, and no more.
+ */
+#include "kernel.h"
+
+char LICENSE[] SEC("license") = "GPL";
+
+#define MAX_WATCHES 8
+#define MAX_HOOKS 8
+
+#define SOCK_SNDBUF_LOCK 1
+#define SOCK_BINDADDR_LOCK 4
+#define RLIMIT_NOFILE 7
+#define FASYNC 020000
+#define NO_TIMEOUT 0x7fffffffffffffffL
+
+enum result { FOUND, NO_THREAD, NO_FILE };
+
+enum {
+	IS_TCP = 1 << 0,
+	IS_MPTCP = 1 << 1,
+	CLOEXEC = 1 << 2,
+	IPV6 = 1 << 3,
+	V6ONLY = 1 << 4,
+	ADDRESS_BOUND = 1 << 5,
+	RECEIVE_TIMEOUT = 1 << 6,
+	SEND_TIMEOUT = 1 << 7,
+	DEFERS_ACCEPT = 1 << 8,
+	SPECIAL = 1 << 9,
+	FIREWALLED = 1 << 10,
+	SHUT_DOWN = 1 << 11,
+	OUT_OF_DESCRIPTORS = 1 << 12,
+};
+
+struct watch {
+	__u64 epoll;
+	__u64 data;
+	__s32 fd;
+	__u32 events;
+};
+
+/* src/inspect.rs mirrors this. */
+struct inspection {
+	__s32 pidfd; /* in: whose descriptor, or -1 for the caller's own */
+	__s32 fd; /* in */
+	__u64 file;
+	__u64 fingerprint;
+	__u32 inode;
+	__u32 unused;
+	__u32 flags;
+	__u32 file_flags;
+	__u32 references;
+	__u32 netns;
+	__u32 uid;
+	__u32 gid;
+	__u32 queued;
+	__u32 backlog;
+	__be32 address[4];
+	__u16 port;
+	__u8 tcp_state;
+	__u8 socket_state;
+	__u32 watch_count;
+	struct watch watches[MAX_WATCHES];
+};
+
+/* An integer field of any width, or 0 where this kernel lacks it. */
+#define FIELD(base, field)                                                     \
+	(bpf_core_field_exists((base)->field) ?                                \
+		 BPF_CORE_READ_BITFIELD_PROBED(base, field) :                  \
+		 0)
+#define POINTER(base, field)                                                   \
+	(bpf_core_field_exists((base)->field) ?                                \
+		 (__u64)BPF_CORE_READ(base, field) :                           \
+		 0)
+
+static __always_inline __u64 word_at(const void *address)
+{
+	__u64 word = 0;
+
+	bpf_probe_read_kernel(&word, sizeof(word), address);
+	return word;
+}
+
+static __always_inline struct file *file_at(struct fdtable *table, __u32 fd)
+{
+	if (fd >= BPF_CORE_READ(table, max_fds))
+		return NULL;
+	return (void *)word_at(BPF_CORE_READ(table, fd) + fd);
+}
+
+static __always_inline struct task_struct *thread_of(int pidfd)
+{
+	struct task_struct *task = (void *)bpf_get_current_task();
+	struct file *file;
+	struct pid *pid = NULL;
+	void *link;
+
+	if (pidfd < 0)
+		return task;
+	file = file_at(BPF_CORE_READ(task, files, fdt), pidfd);
+	if (bpf_core_field_exists(pid->stashed))
+		pid = BPF_CORE_READ(file, f_inode, i_private);
+	else
+		pid = BPF_CORE_READ(file, private_data);
+	link = BPF_CORE_READ(pid, tasks[0].first);
+	return link ? link - bpf_core_field_offset(task->pid_links) : NULL;
+}
+
+/* Gives up, and says no, if the answer is more than 1,024 descriptors away. */
+__noinline int is_out_of_descriptors(__u64 address)
+{
+	struct task_struct *task = (void *)address;
+	struct files_struct *files = BPF_CORE_READ(task, files);
+	struct fdtable *table = BPF_CORE_READ(files, fdt);
+	unsigned long *open = BPF_CORE_READ(table, open_fds);
+	__u64 limit = BPF_CORE_READ(task, signal, rlim[RLIMIT_NOFILE].rlim_cur);
+	__u64 word = BPF_CORE_READ(files, next_fd) / 64;
+
+	if (BPF_CORE_READ(table, max_fds) < limit)
+		return 0;
+	for (int i = 0; i < 16; i++, word++) {
+		__u64 free;
+
+		if (word * 64 >= limit)
+			return 1;
+		free = ~word_at(open + word);
+		if (limit - word * 64 < 64)
+			free &= (1ULL << limit % 64) - 1;
+		if (free)
+			return 0;
+	}
+	return 0;
+}
+
+static __always_inline void list_watches(struct inspection *out, struct file *file)
+{
+	struct hlist_head *head = BPF_CORE_READ(file, f_ep);
+	struct hlist_node *node = head ? BPF_CORE_READ(head, first) : NULL;
+	__u32 count = 0;
+
+#pragma unroll
+	for (int i = 0; i < MAX_WATCHES; i++) {
+		struct epitem *item;
+
+		if (!node)
+			break;
+		item = (void *)node - bpf_core_field_offset(struct epitem, fllink);
+		out->watches[i].epoll = (__u64)BPF_CORE_READ(item, ep, file);
+		out->watches[i].data = BPF_CORE_READ(item, event.data);
+		out->watches[i].fd = BPF_CORE_READ(item, ffd.fd);
+		out->watches[i].events = BPF_CORE_READ(item, event.events);
+		node = BPF_CORE_READ(node, next);
+		count++;
+	}
+	out->watch_count = node ? count + 1 : count;
+}
+
+/*
+ * Whether nftables, iptables or a BPF program hangs on one of five hooks. They
+ * pass private data to theirs. Connection tracking and security modules, which
+ * can be present in every namespace, pass none.
+ */
+__noinline int has_rules(__u64 hooks)
+{
+	struct nf_hook_entries *all[5] = {};
+
+	bpf_probe_read_kernel(all, sizeof(all), (void *)hooks);
+	for (int i = 0; i < 5; i++) {
+		struct nf_hook_entries *entries = all[i];
+		struct nf_hook_entry *entry;
+		int count;
+
+		if (!entries)
+			continue;
+		count = BPF_CORE_READ(entries, num_hook_entries);
+		entry = __builtin_preserve_access_index(&entries->hooks[0]);
+		for (int j = 0; j < MAX_HOOKS && j < count; j++) {
+			if (BPF_CORE_READ(entry, priv))
+				return 1;
+			entry = (void *)entry + bpf_core_type_size(struct nf_hook_entry);
+		}
+	}
+	return 0;
+}
+
+static __always_inline bool is_firewalled(struct net *net)
+{
+	if (!bpf_core_field_exists(net->nf))
+		return false;
+	return has_rules((__u64)__builtin_preserve_access_index(&net->nf.hooks_ipv4)) ||
+	       has_rules((__u64)__builtin_preserve_access_index(&net->nf.hooks_ipv6));
+}
+
+static __always_inline bool sends_signals(struct file *file)
+{
+	struct file___before_6_12 *old = (void *)file;
+	struct fown_struct *owner;
+
+	if (BPF_CORE_READ(file, f_flags) & FASYNC)
+		return true;
+	if (bpf_core_field_exists(old->f_owner.pid))
+		return BPF_CORE_READ(old, f_owner.pid) || BPF_CORE_READ(old, f_owner.signum);
+	owner = BPF_CORE_READ(file, f_owner);
+	return owner && (BPF_CORE_READ(owner, pid) || BPF_CORE_READ(owner, signum));
+}
+
+/* State that cannot be copied to a host socket, or would mean more there. */
+__noinline int is_special(__u64 address)
+{
+	struct inet_connection_sock *icsk = (void *)address;
+	struct inet_sock *inet = (void *)address;
+	struct tcp_sock *tp = (void *)address;
+	struct sock *sk = (void *)address;
+	struct ipv6_pinfo *np = (void *)POINTER(inet, pinet6);
+
+	return !!(FIELD(sk, __sk_common.skc_bound_dev_if) | FIELD(sk, sk_mark) |
+		  POINTER(sk, sk_filter) | POINTER(sk, sk_policy[0]) |
+		  POINTER(sk, sk_policy[1]) | POINTER(inet, inet_opt) |
+		  FIELD(inet, local_port_range) | (np ? POINTER(np, opt) : 0) |
+		  POINTER(icsk, icsk_ulp_ops) | POINTER(tp, md5sig_info) |
+		  POINTER(tp, ao_info) | FIELD(tp, repair) |
+		  FIELD(tp, fastopen_connect) | FIELD(tp, save_syn));
+}
+
+#define MIX(value)                                                             \
+	do {                                                                   \
+		hash = (hash ^ (value)) * 0x9e3779b97f4a7c15ULL;               \
+		hash ^= hash >> 32;                                            \
+	} while (0)
+
+/*
+ * A hash of everything that supervisor/src/options/table.rs copies, and of the
+ * sysctls that stand in for an option that is not set.
+ */
+__noinline __u64 fingerprint(__u64 address)
+{
+	struct inet_connection_sock *icsk = (void *)address;
+	struct inet_sock *inet = (void *)address;
+	struct tcp_sock *tp = (void *)address;
+	struct sock *sk = (void *)address;
+	struct ipv6_pinfo *np = (void *)POINTER(inet, pinet6);
+	struct net *net = BPF_CORE_READ(sk, __sk_common.skc_net.net);
+	__u8 state = FIELD(sk, __sk_common.skc_state);
+	__u8 locks = FIELD(sk, sk_userlocks);
+	__u64 hash = 1;
+
+	MIX(locks);
+	MIX(FIELD(sk, __sk_common.skc_reuse));
+	MIX(FIELD(sk, __sk_common.skc_reuseport));
+	MIX(FIELD(sk, __sk_common.skc_flags));
+	MIX(FIELD(sk, sk_rcvbuf));
+	MIX(FIELD(sk, sk_rcvlowat));
+	MIX(FIELD(sk, sk_peek_off));
+	MIX(FIELD(sk, sk_rcvtimeo));
+	MIX(FIELD(sk, sk_sndtimeo));
+	MIX(FIELD(sk, sk_lingertime));
+	MIX(FIELD(sk, sk_max_pacing_rate));
+	MIX(FIELD(sk, sk_ll_usec));
+	MIX(FIELD(sk, sk_priority));
+	MIX(FIELD(sk, sk_tsflags));
+	MIX(FIELD(sk, sk_txrehash));
+
+	MIX(FIELD(inet, uc_ttl));
+	MIX(FIELD(inet, tos));
+	MIX(FIELD(inet, min_ttl));
+	MIX(FIELD(inet, pmtudisc));
+	MIX(FIELD(inet, inet_flags));
+	MIX(FIELD(inet, cmsg_flags));
+	MIX(FIELD(inet, recverr));
+	MIX(FIELD(inet, freebind));
+	MIX(FIELD(inet, transparent));
+	MIX(FIELD(inet, bind_address_no_port));
+	if (np) {
+		MIX(FIELD(np, hop_limit));
+		MIX(FIELD(np, pmtudisc));
+		MIX(FIELD(np, tclass));
+		MIX(FIELD(np, min_hopcount));
+		MIX(FIELD(np, rxopt.all));
+		MIX(FIELD(np, recverr));
+	}
+
+	MIX(POINTER(icsk, icsk_ca_ops));
+	MIX(FIELD(icsk, icsk_syn_retries));
+	MIX(FIELD(icsk, icsk_user_timeout));
+	MIX(FIELD(icsk, icsk_rto_min));
+	MIX(FIELD(icsk, icsk_rto_max));
+	MIX(FIELD(icsk, icsk_delack_max));
+	MIX(FIELD(tp, nonagle));
+	MIX(FIELD(tp, thin_lto));
+	MIX(FIELD(tp, recvmsg_inq));
+	MIX(FIELD(tp, keepalive_time));
+	MIX(FIELD(tp, keepalive_intvl));
+	MIX(FIELD(tp, keepalive_probes));
+	MIX(FIELD(tp, linger2));
+	MIX(FIELD(tp, notsent_lowat));
+	MIX(FIELD(tp, tcp_tx_delay));
+
+	/* On a connection the kernel changes these by itself. */
+	if (state == TCP_CLOSE || (locks & SOCK_SNDBUF_LOCK))
+		MIX(FIELD(sk, sk_sndbuf));
+	if (state == TCP_CLOSE) {
+		MIX(FIELD(tp, window_clamp));
+		MIX(FIELD(tp, rx_opt.user_mss));
+		MIX(FIELD(icsk, icsk_ack.pingpong));
+		MIX(FIELD(icsk, icsk_accept_queue.rskq_defer_accept));
+	}
+
+	MIX(FIELD(net, ipv4.sysctl_ip_default_ttl));
+	MIX(FIELD(net, ipv4.sysctl_tcp_keepalive_time));
+	MIX(FIELD(net, ipv4.sysctl_tcp_keepalive_intvl));
+	MIX(FIELD(net, ipv4.sysctl_tcp_keepalive_probes));
+	MIX(FIELD(net, ipv4.sysctl_tcp_syn_retries));
+	MIX(FIELD(net, ipv4.sysctl_tcp_fin_timeout));
+	return hash;
+}
+
+static __always_inline void describe_tcp(struct inspection *out, struct sock *sk)
+{
+	struct inet_connection_sock *icsk = (void *)sk;
+	__u32 flags = 0;
+
+	if (BPF_CORE_READ(sk, __sk_common.skc_family) == AF_INET6) {
+		struct in6_addr bound;
+
+		flags |= IPV6;
+		bpf_core_read(&bound, sizeof(bound), &sk->__sk_common.skc_v6_rcv_saddr);
+		__builtin_memcpy(out->address, &bound, sizeof(bound));
+	} else {
+		out->address[0] = BPF_CORE_READ(sk, __sk_common.skc_rcv_saddr);
+	}
+	out->port = BPF_CORE_READ(sk, __sk_common.skc_num);
+	out->tcp_state = BPF_CORE_READ(sk, __sk_common.skc_state);
+	out->queued = BPF_CORE_READ(sk, sk_ack_backlog);
+	out->backlog = BPF_CORE_READ(sk, sk_max_ack_backlog);
+	out->fingerprint = fingerprint((__u64)sk);
+
+	if (FIELD(sk, __sk_common.skc_ipv6only))
+		flags |= V6ONLY;
+	if (FIELD(sk, sk_userlocks) & SOCK_BINDADDR_LOCK)
+		flags |= ADDRESS_BOUND;
+	if (FIELD(icsk, icsk_accept_queue.rskq_defer_accept))
+		flags |= DEFERS_ACCEPT;
+	if (FIELD(sk, sk_shutdown))
+		flags |= SHUT_DOWN;
+	out->flags |= flags;
+}
+
+static __always_inline void describe_socket(struct inspection *out, struct file *file)
+{
+	struct socket *socket = BPF_CORE_READ(file, private_data);
+	struct sock *sk = BPF_CORE_READ(socket, sk);
+	__u16 family = BPF_CORE_READ(sk, __sk_common.skc_family);
+	__u16 protocol;
+	struct net *net;
+
+	if (family != AF_INET && family != AF_INET6)
+		return;
+	protocol = BPF_CORE_READ(sk, sk_protocol);
+	if (BPF_CORE_READ(sk, sk_type) != SOCK_STREAM ||
+	    (protocol != IPPROTO_TCP && protocol != IPPROTO_MPTCP))
+		return;
+
+	net = BPF_CORE_READ(sk, __sk_common.skc_net.net);
+	out->netns = BPF_CORE_READ(net, ns.inum);
+	out->socket_state = BPF_CORE_READ(socket, state);
+	out->flags |= IS_TCP;
+	if (is_firewalled(net))
+		out->flags |= FIREWALLED;
+	if (BPF_CORE_READ(sk, sk_rcvtimeo) != NO_TIMEOUT)
+		out->flags |= RECEIVE_TIMEOUT;
+	if (BPF_CORE_READ(sk, sk_sndtimeo) != NO_TIMEOUT)
+		out->flags |= SEND_TIMEOUT;
+
+	if (protocol == IPPROTO_MPTCP) {
+		/* Its first subflow does the listening, with the same options. */
+		struct mptcp_sock *msk = (void *)sk;
+
+		out->flags |= IS_MPTCP;
+		sk = (void *)POINTER(msk, first);
+		if (!sk) {
+			out->tcp_state = TCP_CLOSE;
+			out->flags |= family == AF_INET6 ? IPV6 : 0;
+			return;
+		}
+	} else if (is_special((__u64)sk) || sends_signals(file)) {
+		out->flags |= SPECIAL;
+	}
+	describe_tcp(out, sk);
+	list_watches(out, file);
+}
+
+SEC("syscall")
+int inspect(struct inspection *out)
+{
+	struct task_struct *task = thread_of(out->pidfd);
+	struct fdtable *table = task ? BPF_CORE_READ(task, files, fdt) : NULL;
+	__u32 fd = out->fd;
+	struct inode *inode;
+	struct file *file;
+
+	if (!table)
+		return NO_THREAD;
+	file = file_at(table, fd);
+	if (!file)
+		return NO_FILE;
+
+	inode = BPF_CORE_READ(file, f_inode);
+	out->file = (__u64)file;
+	out->inode = BPF_CORE_READ(inode, i_ino);
+	out->file_flags = BPF_CORE_READ(file, f_flags);
+	if (word_at(BPF_CORE_READ(table, close_on_exec) + fd / 64) >> (fd % 64) & 1)
+		out->flags |= CLOEXEC;
+	/* A file_ref_t counts from zero. */
+	if (bpf_core_field_exists(file->f_ref))
+		out->references = BPF_CORE_READ(file, f_ref.refcnt.counter) + 1;
+	else
+		out->references = BPF_CORE_READ(file, f_count.counter);
+
+	/* An O_PATH descriptor for a socket's inode has no socket behind it. */
+	if ((BPF_CORE_READ(inode, i_mode) & S_IFMT) == S_IFSOCK &&
+	    BPF_CORE_READ(file, private_data))
+		describe_socket(out, file);
+
+	if (out->pidfd >= 0 && (out->flags & IS_TCP)) {
+		out->uid = BPF_CORE_READ(task, cred, fsuid.val);
+		out->gid = BPF_CORE_READ(task, cred, fsgid.val);
+		if (is_out_of_descriptors((__u64)task))
+			out->flags |= OUT_OF_DESCRIPTORS;
+	}
+	return FOUND;
+}

@@ -1,0 +1,153 @@
+//! The host's TCP connections, from sock_diag(7).
+
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+
+use netlink_packet_core::{
+    DefaultNla, Emitable, NLA_F_NESTED, NLA_TYPE_MASK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkHeader,
+    NetlinkMessage, NetlinkPayload, NetlinkSerializable, Nla as _, NlasIterator,
+};
+use netlink_packet_sock_diag::inet::nlas::Nla;
+use netlink_packet_sock_diag::inet::{
+    ExtensionFlags, InetRequest, InetResponse, SocketId, StateFlags,
+};
+use netlink_packet_sock_diag::{
+    AF_INET, AF_INET6, IPPROTO_TCP, SOCK_DIAG_BY_FAMILY, SockDiagMessage,
+};
+use rustix::io::retry_on_intr;
+use rustix::net::{
+    AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, netlink, recv, send, socket_with,
+};
+
+/// From `linux/inet_diag.h` and `linux/sock_diag.h`.
+const REQUEST_STORAGES: u16 = 2;
+const REQUEST_MAP_FD: u16 = 1;
+const REPLY_STORAGES: u16 = 20;
+const REPLY_STORAGE: u16 = 1;
+const REPLY_VALUE: u16 = 3;
+
+/// A connection in this thread's network namespace that has begun and has not ended.
+#[derive(Clone, Debug)]
+pub struct HostSocket {
+    /// 0 once it has been closed, and is only sending what was left.
+    pub inode: u32,
+}
+
+impl HostSocket {
+    pub fn all() -> io::Result<Vec<Self>> {
+        Ok(dump(None)?.into_iter().map(|(socket, _)| socket).collect())
+    }
+}
+
+/// The crate's request has no room for attributes.
+struct Request {
+    kind: u16,
+    header: InetRequest,
+    attributes: Vec<DefaultNla>,
+}
+
+impl NetlinkSerializable for Request {
+    fn message_type(&self) -> u16 {
+        self.kind
+    }
+
+    fn buffer_len(&self) -> usize {
+        self.header.buffer_len() + self.attributes.as_slice().buffer_len()
+    }
+
+    fn serialize(&self, buffer: &mut [u8]) {
+        let (header, attributes) = buffer.split_at_mut(self.header.buffer_len());
+        self.header.emit(header);
+        self.attributes.as_slice().emit(attributes);
+    }
+}
+
+fn open() -> io::Result<OwnedFd> {
+    Ok(socket_with(
+        AddressFamily::NETLINK,
+        SocketType::RAW,
+        SocketFlags::CLOEXEC,
+        Some(netlink::SOCK_DIAG),
+    )?)
+}
+
+/// Sends `request`, and gives each socket of the reply to `each`.
+fn exchange(
+    netlink: &OwnedFd,
+    request: Request,
+    flags: u16,
+    mut each: impl FnMut(InetResponse),
+) -> io::Result<()> {
+    let mut message =
+        NetlinkMessage::new(NetlinkHeader::default(), NetlinkPayload::InnerMessage(request));
+    message.header.flags = NLM_F_REQUEST | flags;
+    message.finalize();
+    let mut buffer = vec![0; message.buffer_len()];
+    message.serialize(&mut buffer);
+    send(netlink, &buffer, SendFlags::empty())?;
+
+    buffer.resize(if flags & NLM_F_DUMP == NLM_F_DUMP { 32 << 10 } else { 512 }, 0);
+    loop {
+        let (len, _) = retry_on_intr(|| recv(netlink, &mut buffer[..], RecvFlags::empty()))?;
+        let mut rest = &buffer[..len];
+        while !rest.is_empty() {
+            let reply =
+                NetlinkMessage::<SockDiagMessage>::deserialize(rest).map_err(io::Error::other)?;
+            rest =
+                rest.get((reply.header.length as usize).next_multiple_of(4)..).unwrap_or_default();
+            match reply.payload {
+                NetlinkPayload::InnerMessage(SockDiagMessage::InetResponse(socket)) => {
+                    each(*socket)
+                }
+                NetlinkPayload::Done(done) if done.code < 0 => {
+                    return Err(io::Error::from_raw_os_error(-done.code));
+                }
+                NetlinkPayload::Error(error) if error.code.is_some() => return Err(error.to_io()),
+                _ => return Ok(()),
+            }
+        }
+    }
+}
+
+/// Every connection, with its entry in the socket-storage map `storage` if it has one.
+pub(crate) fn dump(
+    storage: Option<BorrowedFd<'_>>,
+) -> io::Result<Vec<(HostSocket, Option<Vec<u8>>)>> {
+    let attributes = Vec::from_iter(storage.map(|map| {
+        let map = DefaultNla::new(REQUEST_MAP_FD, map.as_raw_fd().to_ne_bytes().into());
+        let mut nested = vec![0; map.buffer_len()];
+        map.emit(&mut nested);
+        DefaultNla::new(REQUEST_STORAGES | NLA_F_NESTED, nested)
+    }));
+    let states = StateFlags::all() - StateFlags::LISTEN - StateFlags::TIME_WAIT - StateFlags::CLOSE;
+    let (netlink, mut sockets) = (open()?, Vec::new());
+    for (family, socket_id) in [(AF_INET, SocketId::new_v4()), (AF_INET6, SocketId::new_v6())] {
+        let header = InetRequest {
+            family,
+            protocol: IPPROTO_TCP,
+            extensions: ExtensionFlags::empty(),
+            states: states.clone(),
+            socket_id,
+        };
+        let request = Request { kind: SOCK_DIAG_BY_FAMILY, header, attributes: attributes.clone() };
+        exchange(&netlink, request, NLM_F_DUMP, |reply| {
+            sockets.push((HostSocket { inode: reply.header.inode }, stored(&reply)))
+        })?;
+    }
+    Ok(sockets)
+}
+
+fn stored(reply: &InetResponse) -> Option<Vec<u8>> {
+    let child = |bytes: Vec<u8>, kind| {
+        NlasIterator::new(&bytes)
+            .flatten()
+            .find(|nla| nla.kind() == kind)
+            .map(|nla| nla.value().to_vec())
+    };
+    let storages = reply.nlas.iter().find(
+        |nla| matches!(nla, Nla::Other(other) if other.kind() & NLA_TYPE_MASK == REPLY_STORAGES),
+    )?;
+    let mut bytes = vec![0; storages.value_len()];
+    storages.emit_value(&mut bytes);
+    child(child(bytes, REPLY_STORAGE)?, REPLY_VALUE)
+}

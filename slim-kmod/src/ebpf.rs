@@ -1,0 +1,69 @@
+//! The guard as BPF programs, for kernels that load no modules. `bpf/guard.bpf.c` is its source.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+
+use libbpf_rs::MapCore;
+use zerocopy::FromBytes;
+
+use crate::cgroup::Cgroup;
+use crate::load::{keep, load};
+use crate::sys::{self, SocketMap};
+use crate::tag::RawTag;
+use crate::{Guard, LoadError, Tag, TaggedSocket};
+
+pub struct EbpfGuard {
+    tags: SocketMap<RawTag>,
+    _cgroup: Cgroup,
+}
+
+fn failed(what: impl Into<String>) -> impl FnOnce(io::Error) -> LoadError {
+    move |source| LoadError::SetUp { what: what.into(), source }
+}
+
+impl EbpfGuard {
+    /// Moves this process into a cgroup called `name`, and guards the sockets that it makes
+    /// from now on.
+    pub fn load(name: &str) -> Result<Self, LoadError> {
+        let cgroup = Cgroup::enter(name)?;
+        let id = cgroup.id().map_err(failed("guard's cgroup"))?;
+        let object =
+            load("guard", include_bytes!(concat!(env!("OUT_DIR"), "/guard.bpf.o")), |open| {
+                for mut map in open.maps_mut() {
+                    if map.name().as_encoded_bytes().ends_with(b".rodata")
+                        && let Some(constants) = map.initial_value_mut()
+                    {
+                        constants.copy_from_slice(&id.to_ne_bytes());
+                    }
+                }
+            })?;
+        let tags = keep("tag map", object.maps().find(|map| map.name() == "slim_tags"))?;
+        for program in object.progs() {
+            sys::attach(program.as_fd(), cgroup.as_fd(), program.attach_type() as u32)
+                .map_err(failed(format!("program {}", program.name().display())))?;
+        }
+        let tags = SocketMap::new(tags).map_err(failed("tag map"))?;
+        Ok(Self { tags, _cgroup: cgroup })
+    }
+}
+
+impl Guard for EbpfGuard {
+    fn name(&self) -> &'static str {
+        "ebpf"
+    }
+
+    fn tag(&self, socket: BorrowedFd<'_>, tag: &Tag) -> io::Result<()> {
+        self.tags.set(socket, &tag.into())
+    }
+
+    fn tag_of(&self, socket: BorrowedFd<'_>) -> io::Result<Option<Tag>> {
+        Ok(self.tags.get(socket)?.map(Tag::from))
+    }
+
+    fn sockets(&self) -> io::Result<Vec<TaggedSocket>> {
+        let tagged = |(host, stored): (_, Option<Vec<u8>>)| {
+            Some(TaggedSocket { tag: RawTag::read_from_bytes(&stored?).ok()?.into(), host })
+        };
+        Ok(crate::diag::dump(Some(self.tags.as_fd()))?.into_iter().filter_map(tagged).collect())
+    }
+}

@@ -1,0 +1,262 @@
+//! Describes the file behind a descriptor. `bpf/inspect.bpf.c` does the looking.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
+
+use rustix::io::Errno;
+use zerocopy::{FromBytes, FromZeros, IntoBytes};
+
+use crate::load::{keep, load};
+use crate::{LoadError, sys};
+
+pub struct Inspector(OwnedFd);
+
+impl Inspector {
+    pub fn load() -> Result<Self, LoadError> {
+        let elf = include_bytes!(concat!(env!("OUT_DIR"), "/inspect.bpf.o"));
+        let object = load("socket inspector", elf, |_| {})?;
+        keep("socket inspector", object.progs().next()).map(Self)
+    }
+
+    /// Looks at descriptor `fd` of the thread that `pidfd` names. Fails with `ESRCH` if that
+    /// thread has exited, and with `EBADF` if the descriptor is not open.
+    pub fn theirs(&self, pidfd: BorrowedFd<'_>, fd: RawFd) -> Result<Inspection, Errno> {
+        self.run(pidfd.as_raw_fd(), fd)
+    }
+
+    pub fn ours(&self, fd: BorrowedFd<'_>) -> Result<Inspection, Errno> {
+        self.run(-1, fd.as_raw_fd())
+    }
+
+    fn run(&self, pidfd: RawFd, fd: RawFd) -> Result<Inspection, Errno> {
+        let mut raw = Raw { pidfd, fd, ..Raw::new_zeroed() };
+        match sys::run(self.0.as_fd(), &mut raw) {
+            Ok(0) => Ok(Inspection(raw)),
+            Ok(1) => Err(Errno::SRCH),
+            Ok(_) => Err(Errno::BADF),
+            Err(error) => Err(Errno::from_io_error(&error).unwrap_or(Errno::IO)),
+        }
+    }
+}
+
+/// Tells open files apart, for as long as they stay open.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, FromBytes, IntoBytes)]
+#[repr(transparent)]
+pub struct FileId(u64);
+
+/// One registration of a socket with an epoll instance.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes)]
+#[repr(C)]
+pub struct Watch {
+    pub epoll: FileId,
+    pub data: u64,
+    /// The descriptor number under which it was added.
+    pub fd: RawFd,
+    pub events: u32,
+}
+
+/// `struct inspection`
+#[derive(Clone, FromBytes, IntoBytes)]
+#[repr(C)]
+struct Raw {
+    pidfd: RawFd,
+    fd: RawFd,
+    file: FileId,
+    fingerprint: u64,
+    inode: u32,
+    _unused: u32,
+    flags: u32,
+    file_flags: i32,
+    references: u32,
+    netns: u32,
+    uid: u32,
+    gid: u32,
+    queued: u32,
+    backlog: u32,
+    address: [u8; 16],
+    port: u16,
+    tcp_state: u8,
+    socket_state: u8,
+    watch_count: u32,
+    watches: [Watch; 8],
+}
+
+const IS_TCP: u32 = 1 << 0;
+const IS_MPTCP: u32 = 1 << 1;
+const CLOEXEC: u32 = 1 << 2;
+const IPV6: u32 = 1 << 3;
+const V6ONLY: u32 = 1 << 4;
+const ADDRESS_BOUND: u32 = 1 << 5;
+const RECEIVE_TIMEOUT: u32 = 1 << 6;
+const SEND_TIMEOUT: u32 = 1 << 7;
+const DEFERS_ACCEPT: u32 = 1 << 8;
+const SPECIAL: u32 = 1 << 9;
+const FIREWALLED: u32 = 1 << 10;
+const SHUT_DOWN: u32 = 1 << 11;
+const OUT_OF_DESCRIPTORS: u32 = 1 << 12;
+
+/// An open file of any kind, as it was at one moment.
+pub struct Inspection(Raw);
+
+impl Inspection {
+    pub fn file(&self) -> FileId {
+        self.0.file
+    }
+
+    /// The file as a TCP or Multipath TCP socket, if it is one.
+    pub fn tcp(self) -> Option<TcpSocket> {
+        (self.0.flags & IS_TCP != 0).then_some(TcpSocket(self.0))
+    }
+}
+
+/// Where a socket is in its life, as `connect` sees it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Phase {
+    /// A `connect` would start a new attempt.
+    Unconnected,
+    /// The handshake is under way.
+    Connecting,
+    Listening,
+    /// Connected, or ended with a result that a `connect` would report.
+    Used,
+}
+
+/// A TCP socket, as it was at one moment.
+#[derive(Clone)]
+pub struct TcpSocket(Raw);
+
+impl TcpSocket {
+    fn has(&self, flag: u32) -> bool {
+        self.0.flags & flag != 0
+    }
+
+    pub fn file(&self) -> FileId {
+        self.0.file
+    }
+
+    /// The kernel numbers the inodes of sockets with 32 bits.
+    pub fn inode(&self) -> u32 {
+        self.0.inode
+    }
+
+    /// The inode number of its network namespace.
+    pub fn netns(&self) -> u64 {
+        self.0.netns.into()
+    }
+
+    pub fn phase(&self) -> Phase {
+        const TCP_SYN_SENT: u8 = 2;
+        const TCP_CLOSE: u8 = 7;
+        const TCP_LISTEN: u8 = 10;
+        const SS_UNCONNECTED: u8 = 1;
+        match (self.0.tcp_state, self.0.socket_state) {
+            (TCP_CLOSE, SS_UNCONNECTED) => Phase::Unconnected,
+            (TCP_SYN_SENT, _) => Phase::Connecting,
+            (TCP_LISTEN, _) => Phase::Listening,
+            _ => Phase::Used,
+        }
+    }
+
+    /// Its own address, in its own family. The port is 0 while it holds none.
+    pub fn local(&self) -> SocketAddr {
+        let [a, b, c, d, ..] = self.0.address;
+        let ip = if self.is_ipv6() {
+            IpAddr::V6(Ipv6Addr::from(self.0.address))
+        } else {
+            IpAddr::V4(Ipv4Addr::new(a, b, c, d))
+        };
+        SocketAddr::new(ip, self.0.port)
+    }
+
+    pub fn is_ipv6(&self) -> bool {
+        self.has(IPV6)
+    }
+
+    pub fn is_v6only(&self) -> bool {
+        self.has(V6ONLY)
+    }
+
+    pub fn is_mptcp(&self) -> bool {
+        self.has(IS_MPTCP)
+    }
+
+    /// Whether `bind` gave it an address other than the wildcard.
+    pub fn is_address_bound(&self) -> bool {
+        self.has(ADDRESS_BOUND)
+    }
+
+    pub fn is_cloexec(&self) -> bool {
+        self.has(CLOEXEC)
+    }
+
+    pub fn is_shut_down(&self) -> bool {
+        self.has(SHUT_DOWN)
+    }
+
+    /// The flags that `F_GETFL` would give.
+    pub fn file_flags(&self) -> i32 {
+        self.0.file_flags
+    }
+
+    pub fn is_nonblocking(&self) -> bool {
+        self.0.file_flags & libc::O_NONBLOCK != 0
+    }
+
+    pub fn has_receive_timeout(&self) -> bool {
+        self.has(RECEIVE_TIMEOUT)
+    }
+
+    pub fn has_send_timeout(&self) -> bool {
+        self.has(SEND_TIMEOUT)
+    }
+
+    pub fn defers_accept(&self) -> bool {
+        self.has(DEFERS_ACCEPT)
+    }
+
+    /// Whether it has state that cannot be copied to a host socket, or would mean more there:
+    /// a mark, a device, a filter, IP options, IPsec, TCP signatures, Fast Open or `SIGIO`.
+    pub fn is_special(&self) -> bool {
+        self.has(SPECIAL)
+    }
+
+    /// Whether its network namespace has packet filter or NAT rules.
+    pub fn is_firewalled(&self) -> bool {
+        self.has(FIREWALLED)
+    }
+
+    /// The user and group that would own a socket made by the inspected thread.
+    pub fn caller(&self) -> (u32, u32) {
+        (self.0.uid, self.0.gid)
+    }
+
+    /// Whether the inspected thread would get `EMFILE` for a new descriptor.
+    pub fn caller_is_full(&self) -> bool {
+        self.has(OUT_OF_DESCRIPTORS)
+    }
+
+    /// How many descriptors and running system calls hold the open file.
+    pub fn references(&self) -> u32 {
+        self.0.references
+    }
+
+    /// Equal for two sockets whose options are equal.
+    pub fn fingerprint(&self) -> u64 {
+        self.0.fingerprint
+    }
+
+    /// How many connections wait in a listener's queue.
+    pub fn queued(&self) -> u32 {
+        self.0.queued
+    }
+
+    /// A listener's backlog, after the kernel has capped it.
+    pub fn backlog(&self) -> u32 {
+        self.0.backlog
+    }
+
+    /// Its epoll registrations, or `None` if they are too many to list.
+    pub fn watches(&self) -> Option<&[Watch]> {
+        self.0.watches.get(..self.0.watch_count as usize)
+    }
+}

@@ -1,0 +1,68 @@
+//! Loads an embedded BPF object.
+
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::path::{Path, PathBuf};
+
+use libbpf_rs::{Object, ObjectBuilder, OpenObject, PrintLevel};
+
+#[derive(Debug, thiserror::Error)]
+pub enum LoadError {
+    #[error(
+        "this kernel does not describe its own types ({BTF} is missing); Slim needs CONFIG_DEBUG_INFO_BTF, and sysfs mounted"
+    )]
+    NoBtf,
+    #[error(
+        "the kernel does not let this process load BPF programs; run as root, with CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN"
+    )]
+    NotPermitted,
+    #[error(
+        "the kernel refused the BPF {object}: {source}; Slim needs Linux 6.1 or later with CONFIG_BPF_SYSCALL and CONFIG_CGROUP_BPF, and SLIM_LOG=debug shows the verifier's reason"
+    )]
+    Refused { object: &'static str, source: libbpf_rs::Error },
+    #[error(
+        "no cgroup2 file system that holds this process is mounted, and the eBPF guard needs one; mount it, or enter the network namespace with `nsenter --net`, since `ip netns exec` hides it"
+    )]
+    NoCgroup2,
+    #[error("cannot {action} the cgroup {}: {source}", path.display())]
+    Cgroup { action: &'static str, path: PathBuf, source: io::Error },
+    #[error("cannot set up the BPF {what}: {source}")]
+    SetUp { what: String, source: io::Error },
+}
+
+const BTF: &str = "/sys/kernel/btf/vmlinux";
+
+pub fn load(
+    object: &'static str,
+    elf: &[u8],
+    configure: impl FnOnce(&mut OpenObject),
+) -> Result<Object, LoadError> {
+    if !Path::new(BTF).exists() {
+        return Err(LoadError::NoBtf);
+    }
+    libbpf_rs::set_print(Some((PrintLevel::Info, |_, text| {
+        tracing::debug!("{}", text.trim_end())
+    })));
+    let refused = |source: libbpf_rs::Error| match source.kind() {
+        libbpf_rs::ErrorKind::PermissionDenied if !has_capabilities() => LoadError::NotPermitted,
+        _ => LoadError::Refused { object, source },
+    };
+    let mut open = ObjectBuilder::default().open_memory(elf).map_err(refused)?;
+    configure(&mut open);
+    open.load().map_err(refused)
+}
+
+/// The verifier also says `EACCES`, of a program that it finds unsafe.
+fn has_capabilities() -> bool {
+    use rustix::thread::{CapabilitySet, capabilities};
+    let needed = CapabilitySet::BPF | CapabilitySet::PERFMON | CapabilitySet::NET_ADMIN;
+    capabilities(None).is_ok_and(|held| held.effective.contains(needed))
+}
+
+/// A descriptor that outlives the object, which holds megabytes that only loading needed.
+pub fn keep(what: &str, found: Option<impl AsFd>) -> Result<OwnedFd, LoadError> {
+    found
+        .ok_or_else(|| io::Error::from(io::ErrorKind::NotFound))
+        .and_then(|item| item.as_fd().try_clone_to_owned())
+        .map_err(|source| LoadError::SetUp { what: what.into(), source })
+}

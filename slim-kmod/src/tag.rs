@@ -1,0 +1,84 @@
+//! What a guard knows of a socket, and its layout in `include/uapi/slim.h`.
+
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+
+use zerocopy::network_endian::U16;
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+/// Names a container inside the kernel. It is never reused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ContainerKey(pub u64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    Outbound,
+    Inbound,
+}
+
+/// The overlay's view of a host socket. IPv4 addresses are plain, never v4-mapped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Tag {
+    pub container: ContainerKey,
+    pub local: SocketAddr,
+    pub peer: SocketAddr,
+    pub direction: Direction,
+    /// The application chose the local address, so it outlasts a failed connect.
+    pub bound: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct TaggedSocket {
+    pub tag: Tag,
+    pub host: crate::HostSocket,
+}
+
+const INBOUND: u32 = 1 << 0;
+const BOUND: u32 = 1 << 1;
+
+/// `struct slim_tag`
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub(crate) struct RawTag {
+    container: u64,
+    local_addr: [u8; 16],
+    peer_addr: [u8; 16],
+    local_port: U16,
+    peer_port: U16,
+    flags: u32,
+}
+
+impl From<&Tag> for RawTag {
+    fn from(tag: &Tag) -> Self {
+        let octets = |address: SocketAddr| match address.ip() {
+            IpAddr::V4(ip) => ip.to_ipv6_mapped().octets(),
+            IpAddr::V6(ip) => ip.octets(),
+        };
+        let flag = |set: bool, flag: u32| if set { flag } else { 0 };
+        Self {
+            container: tag.container.0,
+            local_addr: octets(tag.local),
+            peer_addr: octets(tag.peer),
+            local_port: tag.local.port().into(),
+            peer_port: tag.peer.port().into(),
+            flags: flag(tag.direction == Direction::Inbound, INBOUND) | flag(tag.bound, BOUND),
+        }
+    }
+}
+
+impl From<RawTag> for Tag {
+    fn from(raw: RawTag) -> Self {
+        let address =
+            |octets, port: U16| (Ipv6Addr::from(octets).to_canonical(), port.get()).into();
+        Self {
+            container: ContainerKey(raw.container),
+            local: address(raw.local_addr, raw.local_port),
+            peer: address(raw.peer_addr, raw.peer_port),
+            direction: if raw.flags & INBOUND == 0 {
+                Direction::Outbound
+            } else {
+                Direction::Inbound
+            },
+            bound: raw.flags & BOUND != 0,
+        }
+    }
+}

@@ -1,0 +1,197 @@
+//! A trapped `accept`.
+//!
+//! On a listener that has a twin, the kernel never runs the application's accept, or it could
+//! return a doorbell. We accept from the listener ourselves. A doorbell is exchanged for the
+//! host connection that it announced, and any other connection is passed on as it is.
+
+use std::os::fd::{AsFd, RawFd};
+use std::time::Instant;
+
+use rustix::event::epoll::{self, EventFlags};
+use rustix::io::Errno;
+use rustix::net::sockopt::{Timeout, socket_timeout};
+use slim_kmod::Phase;
+use slim_seccomp_filters::{AddressOut, Notification, Reply};
+
+use crate::caller::{Caller, is_withdrawn};
+use crate::inbound::Connection;
+use crate::worker::{Event, Worker};
+
+/// A blocking accept with nothing to accept yet. It holds no reference to the listener: nothing
+/// tells us when its caller is interrupted or killed, and the port would stay taken.
+pub struct Parked {
+    pub notification: Notification,
+    fd: RawFd,
+    request: Request,
+}
+
+#[derive(Clone, Copy)]
+struct Request {
+    peer: AddressOut,
+    flags: i32,
+    /// From `SO_RCVTIMEO`.
+    deadline: Option<Instant>,
+}
+
+impl Worker {
+    pub fn accept(&mut self, caller: Caller, peer: AddressOut, flags: i32) {
+        let inode = caller.socket.inode();
+        if caller.socket.phase() != Phase::Listening
+            || !self.is_containers(&caller)
+            || self.inbound.group_of(inode).is_none()
+        {
+            return caller.reply(Reply::Continue);
+        }
+        // In the kernel's order, which takes nothing from the queue for a call that must fail.
+        if flags & !(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK) != 0 {
+            return caller.reply(Reply::Fail(Errno::INVAL));
+        }
+        if caller.socket.caller_is_full() {
+            return caller.reply(Reply::Fail(Errno::MFILE));
+        }
+        self.note_accept(&caller);
+        let request = Request { peer, flags, deadline: None };
+        match self.try_accept(caller, request) {
+            Some(caller) if caller.socket.is_nonblocking() => {
+                caller.reply(Reply::Fail(Errno::AGAIN))
+            }
+            Some(caller) => self.park(caller, request),
+            None => {}
+        }
+        self.tidy_group_of(inode);
+    }
+
+    /// Gives the caller back if there is nothing to accept.
+    fn try_accept(&mut self, caller: Caller, request: Request) -> Option<Caller> {
+        match self.next_connection(&caller) {
+            Ok(Some(connection)) => self.hand_over(caller, request, connection),
+            Ok(None) => return Some(caller),
+            // It is the daemon that lacks descriptors, and accept(2) has an error for that.
+            Err(Errno::MFILE) => caller.reply(Reply::Fail(Errno::NFILE)),
+            Err(errno) => caller.reply(Reply::Fail(errno)),
+        }
+        None
+    }
+
+    fn hand_over(&mut self, caller: Caller, request: Request, mut connection: Connection) {
+        let listener = caller.socket.inode();
+        connection.set_nonblocking(request.flags & libc::SOCK_NONBLOCK != 0);
+        caller.take_ownership(connection.socket.as_fd());
+        if request.peer.address != 0 {
+            match caller.write_address(request.peer, connection.peer) {
+                Ok(()) => {}
+                Err(errno) if is_withdrawn(errno) => return self.put_back(listener, connection),
+                // The kernel, too, closes a connection whose address it cannot return.
+                Err(errno) => {
+                    drop(connection);
+                    return caller.reply(Reply::Fail(errno));
+                }
+            }
+        }
+        let cloexec = request.flags & libc::SOCK_CLOEXEC != 0;
+        if caller.notification.reply_with_fd(connection.socket.as_fd(), cloexec).is_err() {
+            self.put_back(listener, connection);
+        }
+    }
+
+    fn park(&mut self, caller: Caller, mut request: Request) {
+        let inode = caller.socket.inode();
+        let Some(member) = self.inbound.member(inode) else {
+            return caller.reply(Reply::Fail(Errno::INVAL));
+        };
+        if !member.polled || caller.socket.has_receive_timeout() {
+            let listener = match caller.copy_socket() {
+                Ok(listener) => listener,
+                Err(_) => return caller.reply(Reply::Fail(Errno::NFILE)),
+            };
+            // The registration outlasts our descriptor, and goes when the listener does.
+            let events = EventFlags::IN | EventFlags::ET;
+            member.polled = member.polled
+                || matches!(
+                    epoll::add(&self.epoll, &listener, Event::Listener(inode).into(), events),
+                    Ok(()) | Err(Errno::EXIST)
+                );
+            if caller.socket.has_receive_timeout() {
+                // A negative timeout reads back as none, and means not to wait at all.
+                let timeout =
+                    socket_timeout(&listener, Timeout::Recv).ok().flatten().unwrap_or_default();
+                request.deadline = Instant::now().checked_add(timeout);
+            }
+        }
+        if !member.polled {
+            return caller.reply(Reply::Fail(Errno::NOBUFS));
+        }
+        // A thread makes one call at a time, so its earlier one was withdrawn. Those of threads
+        // that have gone are swept out whenever the list would have to grow.
+        let sweep = member.parked.len() == member.parked.capacity();
+        let tid = caller.thread.tid();
+        member.parked.retain(|other| {
+            other.notification.tid() != tid
+                && (!sweep || other.notification.still_waiting().is_ok())
+        });
+        member.parked.push_back(Parked {
+            notification: caller.notification,
+            fd: caller.fd,
+            request,
+        });
+        request.deadline.into_iter().for_each(|deadline| self.wake_at(deadline));
+    }
+
+    /// Answers the parked accepts of a listener, oldest first, for as long as it has connections.
+    pub fn serve_parked(&mut self, inode: u32) {
+        while let Some(Parked { notification, fd, request }) =
+            self.inbound.member(inode).and_then(|member| member.parked.pop_front())
+        {
+            let inspected = self.threads.inspect(&self.host.inspector, notification.tid(), fd);
+            let Some((thread, socket)) =
+                inspected.ok().filter(|(_, socket)| socket.inode() == inode)
+            else {
+                // Another thread closed the descriptor. It could as well have come first.
+                let _ = notification.reply(Reply::Fail(Errno::BADF));
+                continue;
+            };
+            if let Some(caller) =
+                self.try_accept(Caller { notification, thread, fd, socket }, request)
+            {
+                if let Some(member) = self.inbound.member(inode) {
+                    member.parked.push_front(Parked {
+                        notification: caller.notification,
+                        fd,
+                        request,
+                    });
+                }
+                break;
+            }
+        }
+        self.tidy_group_of(inode);
+    }
+
+    /// Ends the parked accepts of a listener that has been shut down or closed.
+    pub fn fail_parked(&mut self, inode: u32, parked: impl IntoIterator<Item = Parked>) {
+        for Parked { notification, fd, .. } in parked {
+            let open = self
+                .threads
+                .inspect(&self.host.inspector, notification.tid(), fd)
+                .is_ok_and(|(_, socket)| socket.inode() == inode);
+            let _ = notification.reply(Reply::Fail(if open { Errno::INVAL } else { Errno::BADF }));
+        }
+    }
+
+    pub fn expire_accepts(&mut self, now: Instant) {
+        let mut next = None;
+        for member in self.inbound.members() {
+            for parked in std::mem::take(&mut member.parked) {
+                match parked.request.deadline {
+                    Some(deadline) if deadline <= now => {
+                        _ = parked.notification.reply(Reply::Fail(Errno::AGAIN))
+                    }
+                    deadline => {
+                        next = next.into_iter().chain(deadline).min();
+                        member.parked.push_back(parked);
+                    }
+                }
+            }
+        }
+        next.into_iter().for_each(|deadline| self.wake_at(deadline));
+    }
+}

@@ -1,0 +1,94 @@
+//! The thread that made a trapped call.
+
+use std::collections::HashMap;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd, RawFd};
+use std::rc::Rc;
+
+use rustix::io::Errno;
+use slim_kmod::{Inspector, TcpSocket};
+use slim_seccomp_filters::{AddressOut, Notification, Reply, Target, Tid};
+
+use crate::sockaddr;
+
+const MAX_CACHED: usize = 64;
+
+/// The threads that called lately. Opening a pidfd costs about as much as a whole trap.
+#[derive(Default)]
+pub struct Threads(HashMap<Tid, Rc<Target>>);
+
+/// A waiting call on a TCP socket.
+pub struct Caller {
+    pub notification: Notification,
+    pub thread: Rc<Target>,
+    pub fd: RawFd,
+    pub socket: TcpSocket,
+}
+
+impl Threads {
+    /// Looks at the descriptor that a call names. Fails with `ENOTSOCK` if it is open, and is
+    /// anything but a TCP socket.
+    pub fn inspect(
+        &mut self,
+        inspector: &Inspector,
+        tid: Tid,
+        fd: RawFd,
+    ) -> Result<(Rc<Target>, TcpSocket), Errno> {
+        let look = |thread: &Rc<Target>| {
+            let socket = inspector.theirs(thread.as_fd(), fd)?.tcp().ok_or(Errno::NOTSOCK)?;
+            Ok((Rc::clone(thread), socket))
+        };
+        match self.0.get(&tid).map(look) {
+            // An earlier thread had this id.
+            None | Some(Err(Errno::SRCH)) => {}
+            Some(result) => return result,
+        }
+        if self.0.len() >= MAX_CACHED {
+            self.0.clear();
+        }
+        let thread = Rc::new(Target::open(tid)?);
+        self.0.insert(tid, Rc::clone(&thread));
+        look(&thread)
+    }
+}
+
+impl Caller {
+    /// A reply that comes too late needs no handling: the call comes back, or nobody waits.
+    pub fn reply(self, reply: Reply) {
+        let _ = self.notification.reply(reply);
+    }
+
+    pub fn copy_socket(&self) -> Result<OwnedFd, Errno> {
+        self.thread.copy_fd(self.fd)
+    }
+
+    /// Makes a socket that the daemon opened look as if the caller had.
+    pub fn take_ownership(&self, socket: BorrowedFd<'_>) {
+        let (uid, gid) = self.socket.caller();
+        if (uid, gid) != (0, 0) {
+            let _ = std::os::unix::fs::fchown(socket, Some(uid), Some(gid));
+        }
+    }
+
+    /// Returns an address as the kernel's `move_addr_to_user` does: cut to the caller's buffer,
+    /// with its whole length. Fails with `ENOENT` if the call has been withdrawn.
+    pub fn write_address(
+        &self,
+        out: AddressOut,
+        address: std::net::SocketAddr,
+    ) -> Result<(), Errno> {
+        let (tid, bytes) = (self.thread.tid(), sockaddr::encode(address));
+        let mut room = [0; 4];
+        let read = tid.read(out.len, &mut room);
+        // Last before the write: once the call is withdrawn, its buffers may be in other use.
+        self.notification.still_waiting().map_err(|_| Errno::NOENT)?;
+        read?;
+        let room = usize::try_from(i32::from_ne_bytes(room)).map_err(|_| Errno::INVAL)?;
+        let len = u32::try_from(bytes.len()).map_err(|_| Errno::INVAL)?.to_ne_bytes();
+        tid.write([(out.address, &bytes[..room.min(bytes.len())]), (out.len, &len)])
+    }
+}
+
+/// Whether `errno`, from a step towards a reply, means that the caller has stopped waiting.
+pub fn is_withdrawn(errno: Errno) -> bool {
+    matches!(errno, Errno::NOENT | Errno::SRCH)
+}

@@ -1,0 +1,144 @@
+//! A trapped `connect`: which path it takes.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use slim_kmod::{Phase, TcpSocket};
+use slim_router::{Destination, OverlayAddr, Reason, Route};
+use slim_seccomp_filters::Reply;
+
+use crate::caller::Caller;
+use crate::sockaddr;
+use crate::worker::Worker;
+
+/// A connect that can take the fast path, if a listener at the other end does.
+#[derive(Clone, Copy)]
+pub struct Attempt {
+    /// The container that `peer` is in.
+    pub container: OverlayAddr,
+    pub peer: SocketAddr,
+    pub source: IpAddr,
+}
+
+impl Worker {
+    pub fn connect(&mut self, caller: Caller, address: u64, len: i32) {
+        // The address is read once. If another thread changes it before a `Continue`, the kernel
+        // still connects the container's own socket, which is all that the thread could do anyway.
+        let mut buffer = [0; sockaddr::MAX_LEN];
+        let bytes = usize::try_from(len).ok().and_then(|len| buffer.get_mut(..len));
+        let Some(bytes) =
+            bytes.and_then(|bytes| caller.thread.tid().read(address, bytes).ok().map(|()| &*bytes))
+        else {
+            return caller.reply(Reply::Continue);
+        };
+        if sockaddr::is_unspecified(bytes) {
+            return caller.reply(Reply::Continue);
+        }
+        let peer = sockaddr::decode(bytes, caller.socket.is_ipv6());
+        if self.is_containers(&caller) {
+            self.connect_to(caller, peer, None)
+        } else {
+            self.connect_again(caller, peer)
+        }
+    }
+
+    /// Connects a socket of the container's own. `found` is the result of a lookup, if this call
+    /// has already waited for one.
+    pub fn connect_to(
+        &mut self,
+        caller: Caller,
+        peer: Option<SocketAddr>,
+        found: Option<Result<Arc<Route>, Reason>>,
+    ) {
+        let socket = &caller.socket;
+        let mapped = |peer: &SocketAddr| socket.is_ipv6() && peer.ip().to_canonical().is_ipv4();
+        let Some(asked) = peer.filter(|peer| {
+            socket.phase() == Phase::Unconnected && !(mapped(peer) && socket.is_v6only())
+        }) else {
+            // The kernel has the right error for each of these.
+            return caller.reply(Reply::Continue);
+        };
+
+        let (network, own) = (self.host.router.network(), self.container.endpoint.address());
+        let attempt = match Destination::of(
+            network,
+            self.container.mode(),
+            own,
+            sockaddr::canonical(asked),
+        ) {
+            Destination::Internal => return caller.reply(Reply::Continue),
+            Destination::Overlay(reason) => {
+                return self.fall_back(caller, sockaddr::canonical(asked), reason);
+            }
+            Destination::Candidate { container, peer, source } => {
+                Attempt { container, peer, source }
+            }
+        };
+        let attempt = match self
+            .check_socket(&caller)
+            .and_then(|()| self.with_bound_source(socket, asked, attempt))
+        {
+            Ok(attempt) => attempt,
+            Err(reason) => return self.fall_back(caller, attempt.peer, reason),
+        };
+
+        if self.host.router.endpoint(attempt.container).is_some() {
+            // On this host a listener's close can be known exactly.
+            self.host.closes.settle();
+        }
+        match found.or_else(|| self.host.router.find(attempt.container, attempt.peer)) {
+            None => self.look_up(caller, asked, attempt),
+            Some(Ok(route)) => self.dial(caller, attempt, &route),
+            Some(Err(Reason::NoListener)) if attempt.container == own => {
+                caller.reply(Reply::Continue)
+            }
+            Some(Err(reason)) => self.fall_back(caller, attempt.peer, reason),
+        }
+    }
+
+    /// Leaves the connect to the container's own network stack.
+    pub fn fall_back(&self, caller: Caller, peer: SocketAddr, reason: Reason) {
+        // A withdrawn call comes back, and is counted then.
+        if caller.notification.still_waiting().is_ok() {
+            self.host.tally.overlay(reason);
+            self.container.note_fallback(peer, reason);
+        }
+        caller.reply(Reply::Continue);
+    }
+
+    /// Whether a host socket could stand in for the caller's without anyone noticing.
+    fn check_socket(&self, caller: &Caller) -> Result<(), Reason> {
+        let socket = &caller.socket;
+        if socket.is_firewalled() {
+            Err(Reason::Firewall)
+        } else if socket.is_mptcp() {
+            Err(Reason::Multipath)
+        } else if socket.is_special() || socket.is_shut_down() {
+            Err(Reason::SocketOption)
+        } else if self.is_shared(caller) {
+            Err(Reason::SharedDescriptor)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Takes the source address from a socket that was bound to one.
+    fn with_bound_source(
+        &self,
+        socket: &TcpSocket,
+        asked: SocketAddr,
+        attempt: Attempt,
+    ) -> Result<Attempt, Reason> {
+        if !socket.is_address_bound() {
+            return Ok(attempt);
+        }
+        let (source, own) = (socket.local().ip().to_canonical(), self.container.endpoint.address());
+        let ours = self.host.router.network().owner(source) == Some(own)
+            || (source.is_loopback() && attempt.container == own);
+        // From a bound socket, the wildcard means that socket's address and not loopback.
+        let usable = ours
+            && source.is_ipv4() == attempt.peer.is_ipv4()
+            && !asked.ip().to_canonical().is_unspecified();
+        if usable { Ok(Attempt { source, ..attempt }) } else { Err(Reason::SourceAddress) }
+    }
+}

@@ -1,0 +1,113 @@
+//! The daemon's life: start, serve until a signal, stop.
+
+mod agent;
+mod control;
+mod directories;
+mod kernel;
+mod registry;
+mod report;
+mod running;
+mod saved;
+mod socket;
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use slim_router::Router;
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::config::Config;
+use crate::host::Host;
+use crate::inbound::TwinPorts;
+use crate::tally::Tally;
+use directories::Directories;
+use kernel::Kernel;
+use registry::Registry;
+use saved::SavedContainers;
+use socket::Socket;
+
+#[derive(Debug, thiserror::Error)]
+pub enum DaemonError {
+    #[error("the daemon must run as root")]
+    NotRoot,
+    #[error("another Slim daemon is using {}; stop it, or give this one other directories", .0.display())]
+    InUse(PathBuf),
+    #[error("cannot {action}: {source}")]
+    System { action: String, source: io::Error },
+    #[error("{0}")]
+    Missing(&'static str),
+    #[error(transparent)]
+    Bpf(#[from] slim_kmod::LoadError),
+    #[error(transparent)]
+    State(#[from] slim_router::state::StateError),
+    #[error(transparent)]
+    Router(#[from] slim_router::StartError),
+}
+
+fn cannot<E: Into<io::Error>>(action: impl Into<String>) -> impl FnOnce(E) -> DaemonError {
+    move |source| DaemonError::System { action: action.into(), source: source.into() }
+}
+
+/// Runs the daemon until SIGTERM or SIGINT. If it cannot start, it leaves nothing behind.
+pub fn run(config: Config) -> Result<(), DaemonError> {
+    let slots = kernel::prepare_process()?;
+    let mut directories = Directories::claim(&config.run_dir, &config.router.state_dir)?;
+    let kernel = Kernel::load(config.guard, config.router.instance, slots)?;
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .map_err(cannot("start the runtime"))?;
+    runtime.block_on(serve(config, kernel, &mut directories))
+}
+
+async fn serve(
+    config: Config,
+    kernel: Kernel,
+    directories: &mut Directories,
+) -> Result<(), DaemonError> {
+    let on = |kind| signal(kind).map_err(cannot("handle signals"));
+    let (mut terminate, mut interrupt) =
+        (on(SignalKind::terminate())?, on(SignalKind::interrupt())?);
+    // Clients that come early wait in the sockets' queues, and are answered once all is ready.
+    let control = Socket::bind(config.run_dir.control_socket())?;
+    let agent = Socket::bind(config.run_dir.seccomp_socket())?;
+
+    let saved = SavedContainers::new(&config.run_dir);
+    let survivors = saved.survivors()?;
+    let records = survivors.iter().map(|survivor| survivor.saved.record.clone()).collect();
+    let router = Router::start(config.router, records).await?;
+    directories.keep();
+
+    let Kernel { guard, inspector, netns, closes, slots, warnings } = kernel;
+    let twin_ports = TwinPorts::new(router.node().address, router.node().twin_ports);
+    let runtime = tokio::runtime::Handle::current();
+    let host = Arc::new(Host {
+        router,
+        guard,
+        inspector,
+        netns,
+        closes,
+        slots,
+        twin_ports,
+        tally: Tally::default(),
+        runtime,
+    });
+    let registry = Registry::new(Arc::clone(&host), saved, warnings);
+    for survivor in survivors {
+        registry.adopt(survivor).await;
+    }
+
+    let (node, network) = (host.router.node(), host.router.network());
+    tracing::info!("node {:?} is ready: subnet {network}, guard {}", node.name, host.guard.name());
+    tokio::select! {
+        () = control.serve(|stream| control::answer(stream, Arc::clone(&registry))) => {}
+        () = agent.serve(|stream| agent::receive(stream, Arc::clone(&registry))) => {}
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
+    }
+    drop((control, agent));
+    registry.stop().await;
+    host.router.stop().await;
+    Ok(())
+}

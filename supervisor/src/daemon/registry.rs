@@ -1,0 +1,236 @@
+//! This host's containers: attaching them, and removing them when they exit.
+
+use std::collections::HashMap;
+use std::io;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use parking_lot::Mutex;
+use slim_control::oci::State;
+use slim_control::{Spec, SpecError};
+use slim_router::state::StateError;
+use slim_router::{ContainerRecord, Endpoint};
+use slim_seccomp_filters::Listener;
+
+use super::running::Running;
+use super::saved::{Init, Saved, SavedContainers, Survivor};
+use crate::host::Host;
+use crate::mailbox::Mail;
+
+#[derive(Debug, thiserror::Error)]
+pub enum AttachError {
+    #[error(transparent)]
+    Spec(#[from] SpecError),
+    #[error("cannot find the container's init, process {pid}: {source}")]
+    Init { pid: i32, source: io::Error },
+    #[error("the container shares the daemon's network namespace; give it one of its own")]
+    HostNetwork,
+    #[error("the name {0:?} is already taken by a container on this host")]
+    NameTaken(String),
+    #[error(transparent)]
+    Router(#[from] slim_router::AttachError),
+    #[error(transparent)]
+    Save(#[from] StateError),
+    #[error("cannot start a worker for the container: {0}")]
+    Worker(io::Error),
+}
+
+pub struct Registry {
+    pub host: Arc<Host>,
+    pub warnings: Mutex<Vec<String>>,
+    saved: SavedContainers,
+    running: Mutex<HashMap<u64, Arc<Running>>>,
+    /// Held from the check of a name until the container is listed.
+    attaching: tokio::sync::Mutex<()>,
+}
+
+impl Registry {
+    pub fn new(host: Arc<Host>, saved: SavedContainers, warnings: Vec<String>) -> Arc<Self> {
+        Arc::new(Self {
+            host,
+            saved,
+            warnings: Mutex::new(warnings),
+            running: Mutex::default(),
+            attaching: tokio::sync::Mutex::default(),
+        })
+    }
+
+    /// By name.
+    pub fn list(&self) -> Vec<Arc<Running>> {
+        let mut all: Vec<_> = self.running.lock().values().cloned().collect();
+        all.sort_by(|a, b| a.saved.record.name.cmp(&b.saved.record.name));
+        all
+    }
+
+    fn matching(&self, matches: impl Fn(&Running) -> bool) -> Vec<Arc<Running>> {
+        self.running.lock().values().filter(|running| matches(running)).cloned().collect()
+    }
+
+    /// An id is unique only within one runtime's root, so the bundle counts too. For an exec, crun
+    /// gives no pid, and a directory of its own as the bundle.
+    pub fn find(&self, state: &State) -> Option<Arc<Running>> {
+        let live = |running: &Arc<Running>| !running.has_exited();
+        let by_id =
+            || self.matching(|running| state.pid == 0 && running.saved.record.id == state.id);
+        self.with_state(state).into_iter().find(live).or_else(|| by_id().into_iter().find(live))
+    }
+
+    fn with_state(&self, state: &State) -> Vec<Arc<Running>> {
+        let resolved = |path: &std::path::Path| path.canonicalize().unwrap_or_else(|_| path.into());
+        self.matching(|running| {
+            running.saved.record.id == state.id
+                && resolved(&running.saved.bundle) == resolved(&state.bundle)
+        })
+    }
+
+    pub async fn check(&self, spec: &Spec) -> Result<(), AttachError> {
+        spec.check()?;
+        self.make_way(spec).await?;
+        Ok(self.host.router.check_address(spec.ip).await?)
+    }
+
+    /// Waits for an exited container that had the name or the address, so that restarts work.
+    async fn make_way(&self, spec: &Spec) -> Result<(), AttachError> {
+        let has_name = |running: &Running| spec.name.as_ref() == Some(&running.saved.record.name);
+        for holder in self
+            .matching(|running| has_name(running) || spec.ip == Some(running.saved.record.address))
+        {
+            if holder.has_exited() {
+                holder.until_removed().await;
+            } else if has_name(&holder) {
+                return Err(AttachError::NameTaken(holder.saved.record.name.clone()));
+            }
+        }
+        Ok(())
+    }
+
+    /// Puts a container on the overlay, unless it is there already.
+    pub async fn attach(self: &Arc<Self>, state: &State) -> Result<Arc<Running>, AttachError> {
+        slim_control::check_name("the container id", &state.id)?;
+        let spec = Spec::from_annotations(state.annotations.iter().flatten())?;
+        let init =
+            Init::open(state.pid).map_err(|source| AttachError::Init { pid: state.pid, source })?;
+        if init.netns.inode() == self.host.netns.inode() {
+            return Err(AttachError::HostNetwork);
+        }
+        let _attaching = self.attaching.lock().await;
+        if let Some(running) =
+            self.find(state).filter(|running| running.container.netns.inode() == init.netns.inode())
+        {
+            return Ok(running);
+        }
+        self.make_way(&spec).await?;
+
+        let router = &self.host.router;
+        let describe = |address| ContainerRecord {
+            address,
+            id: state.id.clone(),
+            name: spec.name.clone().unwrap_or_else(|| state.id.clone()),
+            node: router.node().name.clone(),
+            labels: spec.labels.clone(),
+            fast_path: spec.fast_path,
+        };
+        let endpoint = router.attach(spec.ip, describe, init.netns.as_fd()).await?;
+        let record = endpoint.record().clone();
+        let saved = Saved {
+            key: rand::random(),
+            record,
+            bundle: state.bundle.clone(),
+            pid: state.pid,
+            birth: init.birth.clone(),
+        };
+        let running = self.supervise(saved, init, endpoint).await?;
+        tracing::info!(
+            "attached the container {:?} at {}",
+            running.saved.record.name,
+            running.saved.record.address
+        );
+        Ok(running)
+    }
+
+    pub async fn adopt(self: &Arc<Self>, Survivor { saved, init }: Survivor) {
+        let (name, Some(endpoint)) =
+            (saved.record.name.clone(), self.host.router.endpoint(saved.record.address))
+        else {
+            return;
+        };
+        if let Err(error) = self.supervise(saved, init, endpoint).await {
+            tracing::error!("cannot take over the container {name:?}: {error}");
+        }
+    }
+
+    /// Starts the container's worker, and removes the container when its init exits, whether or
+    /// not a poststop hook runs. On failure the container is detached.
+    async fn supervise(
+        self: &Arc<Self>,
+        saved: Saved,
+        init: Init,
+        endpoint: Arc<Endpoint>,
+    ) -> Result<Arc<Running>, AttachError> {
+        let key = saved.key;
+        let start = async {
+            self.saved.save(&saved)?;
+            Running::start(&self.host, saved, init, Arc::clone(&endpoint))
+                .await
+                .map_err(AttachError::Worker)
+        };
+        let running = match start.await {
+            Ok(running) => running,
+            Err(error) => {
+                self.host.router.detach(&endpoint).await;
+                self.saved.remove(key);
+                return Err(error);
+            }
+        };
+        self.running.lock().insert(key, Arc::clone(&running));
+        let (registry, watched) = (Arc::clone(self), Arc::clone(&running));
+        tokio::spawn(async move {
+            watched.exited().await;
+            registry.remove(&watched).await;
+        });
+        Ok(running)
+    }
+
+    pub fn add_filter(&self, running: &Running, filter: Listener) {
+        const SLOW: &str =
+            "this kernel is older than 6.6, so each trapped call costs tens of microseconds more";
+        let mut warnings = self.warnings.lock();
+        if !filter.is_synchronous() && !warnings.iter().any(|warning| warning == SLOW) {
+            warnings.push(SLOW.into());
+        }
+        running.container.mailbox.post(Mail::Filter(filter));
+    }
+
+    async fn remove(&self, running: &Running) {
+        running.stop_worker().await;
+        self.host.router.detach(&running.container.endpoint).await;
+        self.saved.remove(running.saved.key);
+        self.running.lock().remove(&running.saved.key);
+        running.removed.send_replace(true);
+        tracing::info!("removed the container {:?}", running.saved.record.name);
+    }
+
+    /// Returns once a stopped container's address is free again. A runtime may run its poststop
+    /// hook just after a kill, before init has finished dying.
+    pub async fn detach(&self, state: &State) {
+        for running in self.with_state(state) {
+            if tokio::time::timeout(Duration::from_secs(5), running.exited()).await.is_ok() {
+                running.until_removed().await;
+            }
+        }
+    }
+
+    /// Stops serving. Containers that still run keep their addresses and links.
+    pub async fn stop(&self) {
+        let stop = async |running: Arc<Running>| {
+            if running.has_exited() {
+                running.until_removed().await
+            } else {
+                running.stop_worker().await
+            }
+        };
+        join_all(self.list().into_iter().map(stop)).await;
+    }
+}

@@ -1,0 +1,208 @@
+//! A connection at a twin, until its preamble has been checked.
+
+use std::os::fd::{AsFd, OwnedFd};
+use std::time::{Duration, Instant};
+
+use rustix::event::epoll::{self, EventFlags};
+use rustix::io::Errno;
+use rustix::net::{RecvFlags, SocketFlags, accept_with, recv};
+use slim_kmod::{Direction, Tag};
+use slim_router::preamble;
+
+use super::queue::Connection;
+use crate::options::{DETACH_FILTER, abort};
+use crate::sys::set_option;
+use crate::worker::{Event, Worker};
+
+const PREAMBLE_TIME: Duration = Duration::from_secs(5);
+/// An honest preamble is there on arrival, so evicting the oldest starves nobody.
+const MAX_GREETINGS: usize = 256;
+/// How long a twin rests when the daemon has no descriptor to accept with.
+const REST: Duration = Duration::from_millis(20);
+
+/// A connection that is not yet in its group's queue.
+pub struct Greeting {
+    group: u32,
+    deadline: Instant,
+    stage: Stage,
+}
+
+enum Stage {
+    Preamble(OwnedFd),
+    /// Admitted, and held back by the listener's `TCP_DEFER_ACCEPT` until it sends data.
+    FirstData(Connection),
+}
+
+impl Stage {
+    fn socket(&self) -> &OwnedFd {
+        match self {
+            Self::Preamble(socket) | Self::FirstData(Connection { socket, .. }) => socket,
+        }
+    }
+
+    fn abort(self) {
+        let (Self::Preamble(socket) | Self::FirstData(Connection { socket, .. })) = self;
+        abort(socket);
+    }
+}
+
+impl Worker {
+    /// Takes one connection from a twin. epoll reports the twin again if it has more.
+    pub fn arrive(&mut self, id: u32) {
+        let Some(group) = self.inbound.groups.get(&id) else { return };
+        let Some(twin) = group.front.socket() else { return };
+        match accept_with(twin, SocketFlags::CLOEXEC | SocketFlags::NONBLOCK) {
+            Ok(socket) => {
+                if group.was_full {
+                    // It may have inherited the filter that drops SYNs.
+                    let _ = set_option(socket.as_fd(), DETACH_FILTER, 0);
+                }
+                self.read_preamble(id, socket, None);
+            }
+            // The twin has been stopped, and mail about that is on its way.
+            Err(Errno::INVAL) => _ = epoll::delete(&self.epoll, twin),
+            Err(Errno::MFILE | Errno::NFILE | Errno::NOMEM | Errno::NOBUFS) => {
+                std::thread::sleep(REST)
+            }
+            Err(_) => {}
+        }
+    }
+
+    fn read_preamble(&mut self, id: u32, socket: OwnedFd, deadline: Option<Instant>) {
+        let mut bytes = [0; preamble::LEN];
+        match recv(&socket, &mut bytes, RecvFlags::PEEK) {
+            Ok((preamble::LEN, _)) => {}
+            Ok((1.., _)) | Err(Errno::AGAIN) => {
+                let deadline = deadline.unwrap_or_else(|| Instant::now() + PREAMBLE_TIME);
+                return self.await_more(Greeting {
+                    group: id,
+                    deadline,
+                    stage: Stage::Preamble(socket),
+                });
+            }
+            _ => return abort(socket),
+        }
+        let Some(group) = self.inbound.groups.get(&id) else { return abort(socket) };
+        let preamble = match group.front.twin.admit(self.host.router.key(), &bytes) {
+            Ok(preamble) => preamble,
+            Err(rejected) => {
+                tracing::debug!("refused a connection to a twin: {rejected}");
+                return abort(socket);
+            }
+        };
+        if !self.container.endpoint.is_open() {
+            // The container has packet filter rules, and the client's host has yet to hear.
+            self.recall(None, || {});
+            return abort(socket);
+        }
+
+        let (local, peer) = (preamble.destination, preamble.source);
+        let tag = Tag {
+            container: self.container.key,
+            local,
+            peer,
+            direction: Direction::Inbound,
+            bound: true,
+        };
+        if self.host.guard.tag(socket.as_fd(), &tag).is_err()
+            || recv(&socket, &mut bytes, RecvFlags::empty()).is_err()
+        {
+            return abort(socket);
+        }
+        let connection =
+            Connection::fast(socket, local, peer, group.front.twin.binding().address.is_ipv6());
+        match group.defer {
+            Some(defer)
+                if recv(&connection.socket, &mut [0], RecvFlags::PEEK) == Err(Errno::AGAIN) =>
+            {
+                self.await_more(Greeting {
+                    group: id,
+                    deadline: Instant::now() + defer,
+                    stage: Stage::FirstData(connection),
+                });
+            }
+            _ => self.enqueue(id, connection),
+        }
+    }
+
+    fn await_more(&mut self, greeting: Greeting) {
+        if self.inbound.greetings.len() >= MAX_GREETINGS
+            && let Some((_, oldest)) = self.inbound.greetings.pop_first()
+        {
+            self.end_greeting(oldest);
+        }
+        let id = self.inbound.new_id();
+        let events = EventFlags::IN | EventFlags::ET;
+        if epoll::add(&self.epoll, greeting.stage.socket(), Event::Greeting(id).into(), events)
+            .is_err()
+        {
+            return self.end_greeting(greeting);
+        }
+        self.wake_at(greeting.deadline);
+        self.inbound.greetings.insert(id, greeting);
+    }
+
+    pub fn greeting_ready(&mut self, id: u32) {
+        let Some(greeting) = self.inbound.greetings.get(&id) else { return };
+        // Part of a preamble stays readable. Keeping the registration is what stops that from
+        // being reported again and again.
+        if let Stage::Preamble(socket) = &greeting.stage
+            && matches!(
+                recv(socket, &mut [0; preamble::LEN], RecvFlags::PEEK),
+                Ok((1..preamble::LEN, _)) | Err(Errno::AGAIN)
+            )
+        {
+            return;
+        }
+        let Some(Greeting { group, deadline, stage }) = self.inbound.greetings.remove(&id) else {
+            return;
+        };
+        let _ = epoll::delete(&self.epoll, stage.socket());
+        match stage {
+            Stage::Preamble(socket) => self.read_preamble(group, socket, Some(deadline)),
+            Stage::FirstData(connection) => self.enqueue(group, connection),
+        }
+    }
+
+    /// Stops waiting. The kernel, too, lets a deferred connection through in the end.
+    fn end_greeting(&mut self, Greeting { group, stage, .. }: Greeting) {
+        let _ = epoll::delete(&self.epoll, stage.socket());
+        match stage {
+            Stage::Preamble(socket) => abort(socket),
+            Stage::FirstData(connection) => self.enqueue(group, connection),
+        }
+    }
+
+    pub fn expire_greetings(&mut self, now: Instant) {
+        for (id, greeting) in std::mem::take(&mut self.inbound.greetings) {
+            if greeting.deadline <= now {
+                self.end_greeting(greeting);
+            } else {
+                self.wake_at(greeting.deadline);
+                self.inbound.greetings.insert(id, greeting);
+            }
+        }
+    }
+
+    pub(super) fn drop_greetings(&mut self, group: u32) {
+        for (id, greeting) in std::mem::take(&mut self.inbound.greetings) {
+            if greeting.group == group {
+                greeting.stage.abort();
+            } else {
+                self.inbound.greetings.insert(id, greeting);
+            }
+        }
+    }
+
+    /// Other hosts may have been told that this container takes host sockets, or that it does not.
+    pub fn rules_changed(&mut self) {
+        if let Some(changes) = &self.inbound.rule_changes {
+            // Each message is cut short and dropped. `ENOBUFS` reports that some were lost.
+            let more = || {
+                matches!(recv(changes, &mut [0], RecvFlags::empty()), Ok(_) | Err(Errno::NOBUFS))
+            };
+            (0..1024).take_while(|_| more()).for_each(drop);
+        }
+        self.recall(None, || {});
+    }
+}

@@ -1,0 +1,112 @@
+//! A doorbell is a connection to the application's listener, made from inside its namespace.
+//! Only a real entry in its queue can make a listener readable to `poll`, `epoll` and `SIGIO`.
+
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::{AsFd, OwnedFd};
+
+use rustix::event::epoll::{self, EventFlags};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
+use rustix::net::{SendFlags, connect, connect_unspec, getsockname, send, sockopt};
+use slim_router::{DOORBELL_V4, DOORBELL_V6};
+
+use crate::options::{FREEBIND, bind_address_only};
+use crate::sys::set_option;
+use crate::worker::Event;
+
+const MAX_SPARE: usize = 4;
+
+pub struct Doorbell {
+    socket: OwnedFd,
+    /// What the listener sees as this connection's peer.
+    pub address: SocketAddr,
+    watched: bool,
+}
+
+/// Whether a connection from `ip`, which is not v4-mapped, is a doorbell.
+pub fn is_doorbell(ip: IpAddr) -> bool {
+    ip == DOORBELL_V4 || ip == DOORBELL_V6
+}
+
+/// Doorbell sockets for reuse. Making one takes a visit to the container's namespace.
+#[derive(Default)]
+pub struct Doorbells {
+    /// IPv4, then IPv6.
+    spare: [Vec<OwnedFd>; 2],
+    /// Answered, and waiting to be disconnected once the application has its reply.
+    spent: Vec<Doorbell>,
+    /// The listener's ends of those.
+    answered: Vec<OwnedFd>,
+}
+
+impl Doorbells {
+    /// Rings the listener that a client of `listener` would reach. With `speak`, the doorbell
+    /// also gets past `TCP_DEFER_ACCEPT`.
+    pub fn ring(
+        &mut self,
+        listener: SocketAddr,
+        speak: bool,
+        make: impl FnOnce(bool) -> Result<OwnedFd, Errno>,
+    ) -> Result<Doorbell, Errno> {
+        let ipv6 = listener.is_ipv6();
+        let socket = match self.spare[usize::from(ipv6)].pop() {
+            Some(socket) => socket,
+            None => prepare(make(ipv6)?, ipv6)?,
+        };
+        match connect(&socket, &listener) {
+            Ok(()) | Err(Errno::INPROGRESS) => {}
+            Err(errno) => return Err(errno),
+        }
+        if speak {
+            // Urgent data is no part of the stream, in case this doorbell becomes a relay.
+            let _ = send(&socket, b"!", SendFlags::OOB | SendFlags::NOSIGNAL);
+        }
+        Ok(Doorbell { address: getsockname(&socket)?.try_into()?, socket, watched: false })
+    }
+
+    pub fn retire(&mut self, doorbell: Doorbell) {
+        self.spent.push(doorbell);
+    }
+
+    pub fn close_later(&mut self, listeners_end: OwnedFd) {
+        self.answered.push(listeners_end);
+    }
+
+    /// Disconnecting sends a reset, so it leaves no `TIME_WAIT` behind.
+    pub fn recycle(&mut self) {
+        for Doorbell { socket, address, watched } in self.spent.drain(..) {
+            let spare = &mut self.spare[usize::from(address.is_ipv6())];
+            if !watched && spare.len() < MAX_SPARE && connect_unspec(&socket).is_ok() {
+                spare.push(socket);
+            }
+        }
+        // These have been reset by now, so no `SO_LINGER` that they inherited can block us.
+        self.answered.clear();
+    }
+}
+
+fn prepare(socket: OwnedFd, ipv6: bool) -> Result<OwnedFd, Errno> {
+    sockopt::set_socket_linger(&socket, Some(std::time::Duration::ZERO))?;
+    // The IPv6 address is only a route, so that it shows on no interface.
+    set_option(socket.as_fd(), FREEBIND, 1)?;
+    let ip = if ipv6 { IpAddr::V6(DOORBELL_V6) } else { IpAddr::V4(DOORBELL_V4) };
+    bind_address_only(socket.as_fd(), SocketAddr::new(ip, 0)).map(|()| socket)
+}
+
+impl Doorbell {
+    /// Has `epoll` report when this doorbell is lost.
+    pub fn watch(&mut self, epoll: &OwnedFd, group: u32) {
+        self.watched |=
+            epoll::add(epoll, &self.socket, Event::Doorbell(group).into(), EventFlags::ONESHOT)
+                .is_ok();
+    }
+
+    pub fn is_lost(&self) -> bool {
+        poll(&mut [PollFd::new(&self.socket, PollFlags::empty())], Some(&Timespec::default()))
+            == Ok(1)
+    }
+
+    pub fn into_socket(self) -> OwnedFd {
+        self.socket
+    }
+}

@@ -1,0 +1,227 @@
+//! The listeners that share one binding, and so one twin. Without `SO_REUSEPORT` there is one.
+
+use std::collections::{HashMap, VecDeque};
+use std::net::SocketAddr;
+use std::os::fd::BorrowedFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustix::event::epoll::{self, EventFlags};
+use slim_kmod::TcpSocket;
+
+use super::doorbell::Doorbell;
+use super::front::Front;
+use super::queue::Connection;
+use crate::accept::Parked;
+use crate::caller::Caller;
+use crate::listen::binding_of;
+use crate::mailbox::Mail;
+use crate::options::{DEFER_ACCEPT, Plans, abort};
+use crate::sys::get_option;
+use crate::worker::{Event, Worker};
+
+/// A container's listeners past this many get no twin.
+const MAX_TWINS: usize = 1024;
+
+pub struct Group {
+    pub(super) id: u32,
+    pub(super) front: Arc<Front>,
+    pub(super) members: HashMap<u32, Member>,
+    /// Connections that wait for an accept, oldest first.
+    pub(super) queue: VecDeque<Connection>,
+    /// How many at the head of the queue were once taken from it, and so come before anything in
+    /// the listener's own queue.
+    pub(super) overdue: usize,
+    /// One for each connection in the queue. Any stands for any.
+    pub(super) rung: VecDeque<Doorbell>,
+    /// The true peer behind each doorbell that has become a relay, by the doorbell's address.
+    pub(super) relayed: HashMap<SocketAddr, SocketAddr>,
+    pub(super) plans: Plans,
+    /// `TCP_DEFER_ACCEPT`
+    pub(super) defer: Option<Duration>,
+    /// Whether an accept on it has been trapped, which shows that it is not served by io_uring.
+    pub(super) proven: bool,
+    pub(super) full: bool,
+    pub(super) was_full: bool,
+}
+
+pub struct Member {
+    backlog: u32,
+    special: bool,
+    pub parked: VecDeque<Parked>,
+    /// Whether the worker's epoll has the listener.
+    pub polled: bool,
+}
+
+impl Group {
+    /// The kernel queues one connection more than the backlog.
+    pub(super) fn capacity(&self) -> usize {
+        self.members.values().map(|member| member.backlog as usize + 1).sum()
+    }
+
+    /// Returns whether that changed.
+    pub(super) fn update_declined(&self, bypassed: bool) -> bool {
+        let special = self.members.values().any(|member| member.special);
+        self.front.twin.set_declined(special || (bypassed && !self.proven))
+    }
+
+    fn port(&self) -> u16 {
+        self.front.twin.binding().address.port()
+    }
+}
+
+fn defer_of(listener: BorrowedFd<'_>) -> Option<Duration> {
+    let seconds = get_option(listener, DEFER_ACCEPT).ok()?.as_int();
+    u64::try_from(seconds).ok().filter(|&seconds| seconds > 0).map(Duration::from_secs)
+}
+
+impl Worker {
+    /// Records a listener, or its new backlog. One that cannot be recorded stays on the overlay.
+    pub fn enrol(&mut self, listener: BorrowedFd<'_>, socket: &TcpSocket) {
+        let inode = socket.inode();
+        let Some(id) = self
+            .inbound
+            .listeners
+            .get(&inode)
+            .copied()
+            .or_else(|| self.join_group(listener, socket))
+        else {
+            return;
+        };
+        let Some(group) = self.inbound.groups.get_mut(&id) else { return };
+        let fresh = Member { backlog: 0, special: false, parked: VecDeque::new(), polled: false };
+        let member = group.members.entry(inode).or_insert(fresh);
+        (member.backlog, member.special) = (socket.backlog(), socket.is_special());
+        group.defer = defer_of(listener);
+        group.update_declined(self.inbound.bypassed);
+        // Counting ourselves in keeps the twin from stopping, only for this to start it again.
+        if group.front.join() {
+            group.front.set_backlog(i32::try_from(group.capacity() - 1).unwrap_or(i32::MAX));
+            self.container.endpoint.publish(&group.front.twin);
+            group.front.leave(&self.container.endpoint);
+        }
+        self.tidy_group(id);
+    }
+
+    fn join_group(&mut self, listener: BorrowedFd<'_>, socket: &TcpSocket) -> Option<u32> {
+        let (binding, inode) = (binding_of(socket), socket.inode());
+        let existing = self
+            .inbound
+            .groups
+            .values()
+            .find(|group| group.front.twin.binding() == binding && group.front.join());
+        let (id, front) = match existing {
+            Some(group) => (group.id, Arc::clone(&group.front)),
+            None => self.open_group(listener, socket)?,
+        };
+        let (stopped, container) = (Arc::downgrade(&front), Arc::downgrade(&self.container));
+        let on_stop = move || {
+            if let (Some(front), Some(container)) = (stopped.upgrade(), container.upgrade()) {
+                front.leave(&container.endpoint);
+                container.mailbox.post(Mail::ListenerStopped { inode });
+            }
+        };
+        if self.host.closes.on_stop(listener, on_stop).is_err() {
+            // A doorbell could land on this listener unseen, so the whole group gives up its twin.
+            self.close_group(id);
+            return None;
+        }
+        self.inbound.listeners.insert(inode, id);
+        Some(id)
+    }
+
+    fn open_group(
+        &mut self,
+        listener: BorrowedFd<'_>,
+        socket: &TcpSocket,
+    ) -> Option<(u32, Arc<Front>)> {
+        let ports = (self.inbound.groups.len() < MAX_TWINS).then_some(&self.host.twin_ports);
+        let front = Front::open(
+            self.host.router.node().address,
+            ports,
+            binding_of(socket),
+            listener,
+            socket.backlog().cast_signed(),
+        );
+        let id = self.inbound.new_id();
+        if let Some(twin) = front.socket() {
+            epoll::add(&self.epoll, twin, Event::Twin(id).into(), EventFlags::IN).ok()?;
+        }
+        let group = Group {
+            id,
+            front: Arc::clone(&front),
+            members: HashMap::new(),
+            queue: VecDeque::new(),
+            overdue: 0,
+            rung: VecDeque::new(),
+            relayed: HashMap::new(),
+            plans: Plans::default(),
+            defer: None,
+            proven: false,
+            full: false,
+            was_full: false,
+        };
+        self.inbound.groups.insert(id, group);
+        Some((id, front))
+    }
+
+    /// Learns from a trapped accept what may have changed since listen.
+    pub fn note_accept(&mut self, caller: &Caller) {
+        let (inode, bypassed) = (caller.socket.inode(), self.inbound.bypassed);
+        let Some(group) = self.inbound.group_of(inode) else { return };
+        if caller.socket.defers_accept() != group.defer.is_some() {
+            group.defer = caller
+                .copy_socket()
+                .ok()
+                .and_then(|listener| defer_of(std::os::fd::AsFd::as_fd(&listener)));
+        }
+        let special = caller.socket.is_special();
+        let changed = group
+            .members
+            .get_mut(&inode)
+            .is_some_and(|member| std::mem::replace(&mut member.special, special) != special);
+        if (!std::mem::replace(&mut group.proven, true) || changed)
+            && group.update_declined(bypassed)
+        {
+            let port = group.port();
+            self.recall(Some(port), || {});
+        }
+    }
+
+    pub fn listener_stopped(&mut self, inode: u32) {
+        let Some(id) = self.inbound.listeners.remove(&inode) else { return };
+        let Some(group) = self.inbound.groups.get_mut(&id) else { return };
+        let parked = group.members.remove(&inode).map(|member| member.parked);
+        if group.members.is_empty() {
+            self.close_group(id);
+        } else {
+            // Doorbells in that listener's queue are about to be reset.
+            group.rung.iter_mut().for_each(|doorbell| doorbell.watch(&self.epoll, id));
+            group.update_declined(self.inbound.bypassed);
+            self.tidy_group(id);
+        }
+        self.fail_parked(inode, parked.into_iter().flatten());
+    }
+
+    fn close_group(&mut self, id: u32) {
+        let Some(group) = self.inbound.groups.remove(&id) else { return };
+        let (port, Group { front, members, queue, .. }) = (group.port(), group);
+        front.stop(&self.container.endpoint);
+        if let Some(twin) = front.socket() {
+            let _ = epoll::delete(&self.epoll, twin);
+        }
+        queue.into_iter().for_each(|connection| abort(connection.socket));
+        self.drop_greetings(id);
+        for (inode, member) in members {
+            self.inbound.listeners.remove(&inode);
+            self.fail_parked(inode, member.parked);
+        }
+        // The port stays ours until no other host could send a client to it.
+        self.recall(Some(port), move || drop(front));
+    }
+
+    pub fn close_groups(&mut self) {
+        let ids: Vec<_> = self.inbound.groups.keys().copied().collect();
+        ids.into_iter().for_each(|id| self.close_group(id));
+    }
+}

@@ -1,0 +1,254 @@
+//! Connections that wait for an accept, kept in step with the listener's own queue.
+
+use std::io;
+use std::net::SocketAddr;
+use std::os::fd::{AsFd, OwnedFd};
+use std::time::Duration;
+
+use nix::sys::signal::{SigEvent, SigevNotify};
+use nix::sys::timer::{Expiration, Timer, TimerSetTimeFlags};
+use rustix::event::epoll::{self, EventFlags};
+use rustix::io::Errno;
+use rustix::net::{SocketFlags, acceptfrom_with};
+use slim_kmod::Inspection;
+
+use super::doorbell::is_doorbell;
+use crate::caller::Caller;
+use crate::options::{Role, abort};
+use crate::sockaddr::{canonical, in_family};
+use crate::sys::INTERRUPT;
+use crate::worker::{Event, Worker};
+
+/// The most connections that the daemon holds for one group, whatever its backlog. The rest wait
+/// in the twin's own queue, where they cost no descriptor.
+const MAX_QUEUED: usize = 256;
+
+pub struct Connection {
+    pub socket: OwnedFd,
+    /// As accept reports it.
+    pub peer: SocketAddr,
+    /// An address at which a doorbell reaches this connection's listener.
+    pub(super) local: SocketAddr,
+    /// A host connection that has not yet been given its listener's options.
+    bare: bool,
+    nonblocking: bool,
+}
+
+impl Connection {
+    pub(super) fn fast(socket: OwnedFd, local: SocketAddr, peer: SocketAddr, ipv6: bool) -> Self {
+        Self { socket, peer: in_family(peer, ipv6), local, bare: true, nonblocking: true }
+    }
+
+    pub fn set_nonblocking(&mut self, nonblocking: bool) {
+        if std::mem::replace(&mut self.nonblocking, nonblocking) != nonblocking {
+            let _ = rustix::io::ioctl_fionbio(&self.socket, nonblocking);
+        }
+    }
+}
+
+/// Interrupts this thread if it blocks. Blocking mode belongs to the open file, so we cannot
+/// accept from a blocking listener in any other way, and somebody may empty its queue first.
+pub struct Watchdog(Timer);
+
+impl Watchdog {
+    pub fn new() -> io::Result<Self> {
+        let thread_id = nix::unistd::gettid().as_raw();
+        let event =
+            SigEvent::new(SigevNotify::SigevThreadId { signal: INTERRUPT, thread_id, si_value: 0 });
+        Ok(Self(Timer::new(nix::time::ClockId::CLOCK_MONOTONIC, event)?))
+    }
+
+    fn limit<T>(&mut self, work: impl FnOnce() -> T) -> T {
+        let _ = self.0.set(
+            Expiration::Interval(Duration::from_millis(50).into()),
+            TimerSetTimeFlags::empty(),
+        );
+        let result = work();
+        let _ = self.0.set(Expiration::OneShot(Duration::ZERO.into()), TimerSetTimeFlags::empty());
+        result
+    }
+}
+
+/// The head of the listener's own queue.
+enum Head {
+    Empty,
+    /// One of ours, and the listener's end of it.
+    Doorbell(OwnedFd),
+    Ordinary(Connection),
+}
+
+impl Worker {
+    pub(super) fn enqueue(&mut self, id: u32, connection: Connection) {
+        let Some(group) = self.inbound.groups.get_mut(&id) else { return abort(connection.socket) };
+        group.queue.push_back(connection);
+        // An accept that is already waiting needs no doorbell.
+        match group.members.iter().find(|(_, member)| !member.parked.is_empty()) {
+            Some((&listener, _)) => self.serve_parked(listener),
+            None => self.tidy_group(id),
+        }
+    }
+
+    /// Takes back a connection that its accept could not receive.
+    pub fn put_back(&mut self, listener: u32, connection: Connection) {
+        let Some(group) = self.inbound.group_of(listener) else { return abort(connection.socket) };
+        group.queue.push_front(connection);
+        group.overdue += 1;
+    }
+
+    /// The connection that the caller's accept should return, if there is one.
+    pub fn next_connection(&mut self, caller: &Caller) -> Result<Option<Connection>, Errno> {
+        let head = self.take_head(caller)?;
+        let Some(group) = self.inbound.group_of(caller.socket.inode()) else { return Ok(None) };
+        let doorbell = match head {
+            Head::Ordinary(connection) if group.overdue == 0 => return Ok(Some(connection)),
+            Head::Ordinary(connection) => {
+                group.queue.insert(group.overdue, connection);
+                group.overdue += 1;
+                None
+            }
+            Head::Doorbell(socket) => Some(socket),
+            // The doorbells that are out may be in the queues of the group's other listeners.
+            Head::Empty if group.members.len() > 1 && group.queue.len() <= group.rung.len() => {
+                return Ok(None);
+            }
+            Head::Empty => None,
+        };
+        let Some(mut connection) = group.queue.pop_front() else { return Ok(None) };
+        group.overdue = group.overdue.saturating_sub(1);
+        if std::mem::take(&mut connection.bare) {
+            self.inherit_options(caller, doorbell.as_ref(), &connection);
+        }
+        doorbell.into_iter().for_each(|socket| self.inbound.doorbells.close_later(socket));
+        Ok(Some(connection))
+    }
+
+    /// A connection has the options that its listener had when it arrived. The listener's end of
+    /// a doorbell inherited just those.
+    fn inherit_options(
+        &mut self,
+        caller: &Caller,
+        doorbell: Option<&OwnedFd>,
+        connection: &Connection,
+    ) {
+        let inspected = doorbell.and_then(|socket| {
+            Some((socket, self.host.inspector.ours(socket.as_fd()).ok().and_then(Inspection::tcp)?))
+        });
+        let Some(group) = self.inbound.group_of(caller.socket.inode()) else { return };
+        let to = connection.socket.as_fd();
+        // The connection exists, so it is handed over even if an option does not take.
+        let _ = match inspected {
+            Some((socket, source)) => {
+                group.plans.copy(&source, || Ok(socket), to, Role::Connection)
+            }
+            None => group.plans.copy(&caller.socket, || caller.copy_socket(), to, Role::Connection),
+        };
+    }
+
+    fn take_head(&mut self, caller: &Caller) -> Result<Head, Errno> {
+        if caller.socket.queued() == 0 {
+            return Ok(Head::Empty);
+        }
+        let listener = caller.copy_socket()?;
+        let accept = || acceptfrom_with(&listener, SocketFlags::CLOEXEC | SocketFlags::NONBLOCK);
+        for _ in 0..caller.socket.queued() {
+            let accepted = if caller.socket.is_nonblocking() {
+                accept()
+            } else {
+                self.inbound.watchdog.limit(accept)
+            };
+            let (socket, mut peer) = match accepted {
+                Ok((socket, Some(peer))) => (socket, SocketAddr::try_from(peer)?),
+                Ok((_, None)) | Err(Errno::AGAIN | Errno::INTR) => break,
+                Err(errno) => return Err(errno),
+            };
+            let Some(group) = self.inbound.group_of(caller.socket.inode()) else { break };
+            let from = canonical(peer);
+            if let Some(index) = group.rung.iter().position(|doorbell| doorbell.address == from) {
+                let doorbell = group.rung.remove(index);
+                doorbell.into_iter().for_each(|doorbell| self.inbound.doorbells.retire(doorbell));
+                return Ok(Head::Doorbell(socket));
+            }
+            match group.relayed.remove(&from) {
+                Some(true_peer) => peer = true_peer,
+                // Its connection has gone to another accept.
+                None if is_doorbell(from.ip()) => continue,
+                None => {}
+            }
+            let local = canonical(rustix::net::getsockname(&socket)?.try_into()?);
+            return Ok(Head::Ordinary(Connection {
+                socket,
+                peer,
+                local,
+                bare: false,
+                nonblocking: true,
+            }));
+        }
+        Ok(Head::Empty)
+    }
+
+    pub fn tidy_group_of(&mut self, listener: u32) {
+        if let Some(&id) = self.inbound.listeners.get(&listener) {
+            self.tidy_group(id);
+        }
+    }
+
+    /// Gives each waiting connection one doorbell, and the twin the queue's state of fullness.
+    pub(super) fn tidy_group(&mut self, id: u32) {
+        let (host, container, inbound) = (&self.host, &self.container, &mut self.inbound);
+        let Some(group) = inbound.groups.get_mut(&id) else { return };
+        while group.rung.len() > group.queue.len() {
+            group
+                .rung
+                .pop_back()
+                .into_iter()
+                .for_each(|doorbell| inbound.doorbells.retire(doorbell));
+        }
+        inbound.doorbells.recycle();
+        while let Some(connection) = group.queue.get(group.rung.len()) {
+            // nginx sets TCP_DEFER_ACCEPT after listen, so until an accept shows us, assume it.
+            let speak = group.defer.is_some() || !group.proven;
+            let make =
+                |ipv6| container.netns.visit(&host.netns, || crate::netns::tcp_socket(ipv6, true));
+            match inbound.doorbells.ring(connection.local, speak, make) {
+                Ok(doorbell) => group.rung.push_back(doorbell),
+                Err(_) => {
+                    group
+                        .queue
+                        .remove(group.rung.len())
+                        .into_iter()
+                        .for_each(|connection| abort(connection.socket));
+                    group.overdue = group.overdue.min(group.queue.len());
+                }
+            }
+        }
+
+        let capacity = group.capacity();
+        let full = group.queue.len() >= capacity.min(MAX_QUEUED);
+        if let Some(twin) = group.front.socket().filter(|_| full != group.full) {
+            let _ = epoll::modify(
+                &self.epoll,
+                twin,
+                Event::Twin(id).into(),
+                if full { EventFlags::empty() } else { EventFlags::IN },
+            );
+            // With a larger backlog than we hold, the twin's own queue is the limit.
+            if capacity <= MAX_QUEUED || !full {
+                group.front.set_full(full);
+            }
+            group.full = full;
+            group.was_full = true;
+        }
+        if inbound.bypassed && !group.proven {
+            self.relay_queue(id);
+        }
+    }
+
+    /// A closing listener takes the doorbells in its queue with it. Their connections go to the
+    /// rest of the group.
+    pub fn replace_lost_doorbells(&mut self, id: u32) {
+        if let Some(group) = self.inbound.groups.get_mut(&id) {
+            group.rung.retain(|doorbell| !doorbell.is_lost());
+            self.tidy_group(id);
+        }
+    }
+}

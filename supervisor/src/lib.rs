@@ -1,0 +1,30 @@
+//! The Slim daemon.
+//!
+//! Each container has a thread, its [`worker`], which answers the container's trapped calls:
+//! [`connect`], [`listen`] and [`accept`]. Everything else runs on tokio, under [`daemon`].
+
+mod accept;
+mod caller;
+mod closes;
+pub mod config;
+mod connect;
+mod container;
+pub mod daemon;
+mod dial;
+mod host;
+mod inbound;
+mod listen;
+mod lookup;
+mod mailbox;
+mod names;
+mod netns;
+mod options;
+mod reuse;
+mod sockaddr;
+mod source_ports;
+mod swap;
+mod sys;
+mod tally;
+mod tcp_table;
+mod unguarded;
+mod worker;

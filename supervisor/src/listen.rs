@@ -1,0 +1,79 @@
+//! A trapped `listen`: the application keeps its listener, and the listener gains a twin.
+
+use std::os::fd::AsFd;
+use std::sync::Arc;
+
+use rustix::io::Errno;
+use slim_kmod::{Phase, TcpSocket};
+use slim_router::{Binding, FastPath};
+use slim_seccomp_filters::{Notification, Reply};
+
+use crate::caller::Caller;
+use crate::worker::Worker;
+
+pub fn binding_of(listener: &TcpSocket) -> Binding {
+    Binding { address: listener.local(), v6only: listener.is_v6only() }
+}
+
+impl Worker {
+    pub fn listen(&mut self, caller: Caller, backlog: i32) {
+        if !self.is_containers(&caller) {
+            return match (caller.socket.phase(), self.tag_of(&caller)) {
+                (Phase::Unconnected, Some(tag)) => {
+                    self.bring_home(caller, tag, |worker, caller| worker.listen(caller, backlog))
+                }
+                (_, Some(_)) => caller.reply(Reply::Fail(Errno::INVAL)),
+                (_, None) => caller.reply(Reply::Continue),
+            };
+        }
+        if !self.could_get_fast_clients(binding_of(&caller.socket)) {
+            return caller.reply(Reply::Continue);
+        }
+        // This socket, or an earlier listener on its port, may have stopped just now.
+        self.host.closes.settle();
+        self.read_mail();
+
+        // We listen in the application's stead, because the twin has to exist by the time that
+        // the call returns, and only if it succeeds. Doing so twice does no harm.
+        let Ok(listener) = caller.copy_socket() else { return caller.reply(Reply::Continue) };
+        if let Err(errno) = rustix::net::listen(&listener, backlog) {
+            drop(listener);
+            return caller.reply(Reply::Fail(errno));
+        }
+        let socket =
+            self.host.inspector.ours(listener.as_fd()).ok().and_then(slim_kmod::Inspection::tcp);
+        let Some(socket) = socket.filter(|socket| socket.netns() == self.container.netns.inode())
+        else {
+            return caller.reply(Reply::Done);
+        };
+        self.enrol(listener.as_fd(), &socket);
+        drop(listener);
+        self.reply_once_recalled(caller.notification, Reply::Done, Some(socket.local().port()));
+    }
+
+    pub fn could_get_fast_clients(&self, binding: Binding) -> bool {
+        let mut addresses = self.host.router.network().addresses(self.container.endpoint.address());
+        match self.container.mode() {
+            FastPath::Never => false,
+            FastPath::Auto => addresses.any(|ip| binding.rank(ip).is_some()),
+            FastPath::Always => true,
+        }
+    }
+
+    /// Replies once no other host believes what it was told about `port`, or about any port.
+    pub fn reply_once_recalled(&self, notification: Notification, reply: Reply, port: Option<u16>) {
+        self.recall(port, move || _ = notification.reply(reply));
+    }
+
+    /// Recalls what other hosts were told, and then runs `done`, perhaps on another thread.
+    pub fn recall(&self, port: Option<u16>, done: impl FnOnce() + Send + 'static) {
+        if !self.container.endpoint.has_told(port) {
+            return done();
+        }
+        let endpoint = Arc::clone(&self.container.endpoint);
+        self.host.runtime.spawn(async move {
+            endpoint.recall(port).await;
+            done();
+        });
+    }
+}

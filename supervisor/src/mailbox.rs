@@ -1,0 +1,56 @@
+//! Messages for a worker from other threads.
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::SocketAddr;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rustix::event::{EventfdFlags, eventfd};
+use slim_router::{Reason, Route};
+use slim_seccomp_filters::{Listener, Tid};
+
+pub enum Mail {
+    /// Another filter whose calls are this container's, from an exec for instance.
+    Filter(Listener),
+    /// The end of a lookup that a connect is waiting for.
+    Found {
+        caller: Tid,
+        peer: SocketAddr,
+        route: Result<Arc<Route>, Reason>,
+    },
+    ListenerStopped {
+        inode: u32,
+    },
+    Stop,
+}
+
+/// Polls readable while it holds mail.
+pub struct Mailbox {
+    wake: OwnedFd,
+    queue: Mutex<VecDeque<Mail>>,
+}
+
+impl Mailbox {
+    pub fn new() -> io::Result<Arc<Self>> {
+        let wake = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+        Ok(Arc::new(Self { wake, queue: Mutex::default() }))
+    }
+
+    pub fn post(&self, mail: Mail) {
+        self.queue.lock().push_back(mail);
+        let _ = rustix::io::write(&self.wake, &1u64.to_ne_bytes());
+    }
+
+    pub fn collect(&self) -> VecDeque<Mail> {
+        let _ = rustix::io::read(&self.wake, &mut [0; 8]);
+        std::mem::take(&mut self.queue.lock())
+    }
+}
+
+impl AsFd for Mailbox {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.wake.as_fd()
+    }
+}

@@ -1,0 +1,38 @@
+//! `getsockname` and `getpeername`, which are trapped only where no guard answers them.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+
+use rustix::io::Errno;
+use rustix::net::{getpeername, getsockname};
+use slim_kmod::Tag;
+use slim_seccomp_filters::{AddressOut, End, Reply};
+
+use crate::caller::Caller;
+use crate::sockaddr::in_family;
+use crate::worker::Worker;
+
+impl Worker {
+    pub fn get_name(&mut self, caller: Caller, end: End, out: AddressOut) {
+        let Some(tag) = self.tag_of(&caller) else { return caller.reply(Reply::Continue) };
+        let written =
+            overlay_name(&caller, tag, end).and_then(|address| caller.write_address(out, address));
+        caller.reply(written.map_or_else(Reply::Fail, |()| Reply::Done));
+    }
+}
+
+/// Asks the host socket first, which knows whether it still has a peer or an address.
+fn overlay_name(caller: &Caller, tag: Tag, end: End) -> Result<SocketAddr, Errno> {
+    let (socket, ipv6) = (caller.copy_socket()?, caller.socket.is_ipv6());
+    if end == End::Peer {
+        return getpeername(&socket).map(|_| in_family(tag.peer, ipv6));
+    }
+    let forgotten =
+        SocketAddr::try_from(getsockname(&socket)?)?.ip().to_canonical().is_unspecified();
+    let nowhere =
+        if ipv6 { IpAddr::V6(Ipv6Addr::UNSPECIFIED) } else { IpAddr::V4(Ipv4Addr::UNSPECIFIED) };
+    Ok(if forgotten && !tag.bound {
+        SocketAddr::new(nowhere, tag.local.port())
+    } else {
+        in_family(tag.local, ipv6)
+    })
+}

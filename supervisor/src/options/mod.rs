@@ -1,0 +1,129 @@
+//! Makes one socket's options equal to another's.
+//!
+//! Comparing them all takes over a hundred system calls. Applications set up socket after socket
+//! in the same way, so the differences are remembered under the inspector's fingerprint.
+
+mod table;
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::time::{Duration, Instant};
+
+use rustix::io::Errno;
+use slim_kmod::TcpSocket;
+
+use crate::sys::{OptionName, OptionValue, get_option, set_option};
+pub use table::{DEFER_ACCEPT, DETACH_FILTER, FREEBIND, V6ONLY};
+
+/// socket(7): a higher one needs a capability, which the daemon must not lend.
+const MAX_PRIORITY: i32 = 6;
+const MAX_PLANS: usize = 64;
+/// A plan is relative to the host's sysctls, which an operator may change.
+const PLAN_LIFE: Duration = Duration::from_secs(5);
+
+/// What the receiving socket is for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    /// A host socket that is about to connect.
+    Dialler,
+    /// A listener's twin, which settles what a handshake announces.
+    Twin,
+    /// A socket that has had its handshake, or takes over from one that has.
+    Connection,
+}
+
+type Plan = Vec<(OptionName, OptionValue)>;
+
+/// Copies the options that suit `role`, and returns the steps that it took.
+pub fn copy(from: BorrowedFd<'_>, to: BorrowedFd<'_>, role: Role) -> Result<Plan, Errno> {
+    let mut plan = Plan::new();
+    let mut set = |name, value: OptionValue| match set_option(to, name, value) {
+        Ok(()) => {
+            plan.push((name, value));
+            Ok(())
+        }
+        // Only a dialler has the overlay to fall back on.
+        Err(errno) if role == Role::Dialler => Err(errno),
+        Err(_) => Ok(()),
+    };
+    let lists = match role {
+        Role::Dialler => &[table::LASTING, table::HANDSHAKE, table::DIALLING][..],
+        Role::Twin => &[table::HANDSHAKE],
+        Role::Connection => &[table::LASTING],
+    };
+    for &name in lists.iter().copied().flatten() {
+        // An error means that this kernel, family or protocol has no such option.
+        let (Ok(wanted), Ok(present)) = (get_option(from, name), get_option(to, name)) else {
+            continue;
+        };
+        if wanted != present
+            && (name != table::PRIORITY || (0..=MAX_PRIORITY).contains(&wanted.as_int()))
+        {
+            set(name, wanted)?;
+        }
+    }
+
+    let locks = get_option(from, table::BUFFER_LOCKS).map_or(0, OptionValue::as_int);
+    for (name, forced, lock) in table::BUFFERS {
+        let wanted = get_option(from, name)?;
+        // A connection's send buffer was sized for its own path, unless the application chose.
+        let tuned = locks & lock == 0 && name.1 == libc::SO_SNDBUF && role != Role::Dialler;
+        if !tuned && wanted != get_option(to, name)? {
+            // The kernel doubles what it is given.
+            set(forced, (wanted.as_int() / 2).into())?;
+        }
+    }
+    if get_option(to, table::BUFFER_LOCKS)?.as_int() != locks {
+        set(table::BUFFER_LOCKS, locks.into())?;
+    }
+
+    if role == Role::Dialler {
+        set(table::NO_COOKIE, 1.into())?;
+        // The underlay is IPv4, whatever the overlay address is.
+        if get_option(to, V6ONLY).is_ok_and(|only| only.as_int() != 0) {
+            set(V6ONLY, 0.into())?;
+        }
+    }
+    Ok(plan)
+}
+
+/// Remembered plans. Every socket that they are applied to must start out the same.
+#[derive(Default)]
+pub struct Plans(HashMap<(u64, bool), (Plan, Instant)>);
+
+impl Plans {
+    /// Like [`copy`]. `source` describes the socket that `open` gives, if it is needed.
+    pub fn copy<F: AsFd>(
+        &mut self,
+        source: &TcpSocket,
+        open: impl FnOnce() -> Result<F, Errno>,
+        to: BorrowedFd<'_>,
+        role: Role,
+    ) -> Result<(), Errno> {
+        let (key, now) = ((source.fingerprint(), source.is_ipv6()), Instant::now());
+        if let Some((plan, _)) = self.0.get(&key).filter(|(_, made)| now < *made + PLAN_LIFE) {
+            return plan.iter().try_for_each(|&(name, value)| set_option(to, name, value));
+        }
+        let plan = copy(open()?.as_fd(), to, role)?;
+        if self.0.len() >= MAX_PLANS {
+            self.0.clear();
+        }
+        self.0.insert(key, (plan, now));
+        Ok(())
+    }
+}
+
+/// Binds a source address, and leaves the port for connect to choose.
+pub fn bind_address_only(socket: BorrowedFd<'_>, address: SocketAddr) -> Result<(), Errno> {
+    set_option(socket, table::ADDRESS_NO_PORT, 1)?;
+    rustix::net::bind(socket, &address)
+}
+
+/// Closes a connection with a reset, as the kernel ends one that was never accepted.
+pub fn abort(socket: OwnedFd) {
+    let _ = rustix::net::sockopt::set_socket_linger(&socket, Some(Duration::ZERO));
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,79 @@
+//! Calls on a socket that is already a host socket.
+//!
+//! After a failed connect or a disconnect, TCP lets an application use its socket again. It
+//! must then get a socket of the container's own back, or it would act on the host's network.
+
+use std::net::SocketAddr;
+use std::os::fd::AsFd;
+
+use rustix::io::Errno;
+use slim_kmod::{Phase, Tag};
+use slim_seccomp_filters::Reply;
+
+use crate::caller::Caller;
+use crate::options::{self, Role, bind_address_only};
+use crate::sockaddr::in_family;
+use crate::worker::Worker;
+
+impl Worker {
+    /// The tag of the caller's socket, if it is a host socket that Slim gave out.
+    pub fn tag_of(&self, caller: &Caller) -> Option<Tag> {
+        if caller.socket.netns() != self.host.netns.inode() {
+            return None;
+        }
+        self.host.guard.tag_of(caller.copy_socket().ok()?.as_fd()).ok()?
+    }
+
+    /// A connect on a socket that is not the container's own.
+    pub fn connect_again(&mut self, caller: Caller, peer: Option<SocketAddr>) {
+        let (tid, inode) = (caller.thread.tid(), caller.socket.inode());
+        if self.dialling.owed.remove(&tid) == Some(inode)
+            && caller.socket.phase() != Phase::Unconnected
+        {
+            return self.reply_in_progress(caller.notification, tid, inode);
+        }
+        match (caller.socket.phase(), self.tag_of(&caller)) {
+            (Phase::Unconnected, Some(tag)) => {
+                self.bring_home(caller, tag, |worker, caller| worker.connect_to(caller, peer, None))
+            }
+            // On a host socket this reports how the first connect went.
+            _ => caller.reply(Reply::Continue),
+        }
+    }
+
+    /// Swaps an unconnected host socket for one of the container's, and goes on with `then`.
+    pub fn bring_home(&mut self, caller: Caller, tag: Tag, then: impl FnOnce(&mut Self, Caller)) {
+        match self.replace_with_own(&caller, tag) {
+            Ok(()) => self.on_tcp(caller.notification, caller.fd, |worker, caller| {
+                // Anything else means that another thread is replacing the descriptor too.
+                if worker.is_containers(&caller) {
+                    then(worker, caller)
+                } else {
+                    caller.reply(Reply::Fail(Errno::BADF))
+                }
+            }),
+            Err(_) => caller.reply(Reply::Fail(Errno::NOBUFS)),
+        }
+    }
+
+    fn replace_with_own(&mut self, caller: &Caller, tag: Tag) -> Result<(), Errno> {
+        let (host_socket, ipv6) = (caller.copy_socket()?, caller.socket.is_ipv6());
+        let watches = self.find_watches(caller).unwrap_or_default();
+        let own = match self.dialling.ports.bound_socket(tag.local.port(), caller.socket.inode()) {
+            Some(original) => original?,
+            None => {
+                let fresh = self.container_socket(ipv6, false)?;
+                if tag.bound {
+                    bind_address_only(fresh.as_fd(), in_family((tag.local.ip(), 0).into(), ipv6))?;
+                }
+                fresh
+            }
+        };
+        rustix::io::ioctl_fionbio(&own, caller.socket.is_nonblocking())?;
+        options::copy(host_socket.as_fd(), own.as_fd(), Role::Connection)?;
+        self.install(caller, own.as_fd())?;
+        self.dialling.ports.forget_bound(tag.local.port(), caller.socket.inode());
+        watches.remove(&self.host.slots, host_socket.as_fd());
+        watches.add(&self.host.slots, own.as_fd())
+    }
+}

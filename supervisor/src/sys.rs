@@ -1,0 +1,148 @@
+//! The system calls that neither rustix nor nix offers safely.
+#![allow(unsafe_code)]
+
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
+
+use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
+use rustix::io::Errno;
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+fn check(result: impl Into<i64>) -> Result<(), Errno> {
+    if result.into() < 0 {
+        Err(Errno::from_io_error(&io::Error::last_os_error()).unwrap_or(Errno::IO))
+    } else {
+        Ok(())
+    }
+}
+
+/// The level and name of a socket option whose value is plain data, with no pointers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct OptionName(pub i32, pub i32);
+
+/// An option's value. None that Slim copies is longer than a `struct timeval`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct OptionValue {
+    bytes: [u8; 16],
+    len: libc::socklen_t,
+}
+
+impl OptionValue {
+    pub fn as_int(self) -> i32 {
+        let [a, b, c, d, ..] = self.bytes;
+        i32::from_ne_bytes([a, b, c, d])
+    }
+}
+
+impl From<i32> for OptionValue {
+    fn from(value: i32) -> Self {
+        let mut bytes = [0; 16];
+        bytes[..4].copy_from_slice(&value.to_ne_bytes());
+        Self { bytes, len: 4 }
+    }
+}
+
+pub fn get_option(
+    socket: BorrowedFd<'_>,
+    OptionName(level, name): OptionName,
+) -> Result<OptionValue, Errno> {
+    let mut value = OptionValue { bytes: [0; 16], len: 16 };
+    // SAFETY: the kernel writes at most `len` bytes, which is the size of the buffer.
+    check(unsafe {
+        libc::getsockopt(
+            socket.as_raw_fd(),
+            level,
+            name,
+            value.bytes.as_mut_ptr().cast(),
+            &raw mut value.len,
+        )
+    })?;
+    value.len = value.len.min(16);
+    Ok(value)
+}
+
+pub fn set_option(
+    socket: BorrowedFd<'_>,
+    OptionName(level, name): OptionName,
+    value: impl Into<OptionValue>,
+) -> Result<(), Errno> {
+    let value = value.into();
+    // SAFETY: the kernel reads `len` bytes, and `len` never exceeds the buffer.
+    check(unsafe {
+        libc::setsockopt(socket.as_raw_fd(), level, name, value.bytes.as_ptr().cast(), value.len)
+    })
+}
+
+pub fn attach_filter(socket: BorrowedFd<'_>, program: &[libc::sock_filter]) -> Result<(), Errno> {
+    const SIZE: libc::socklen_t = 16;
+    const { assert!(size_of::<libc::sock_fprog>() == SIZE as usize) };
+    let len = program.len().try_into().map_err(|_| Errno::INVAL)?;
+    let header = libc::sock_fprog { len, filter: program.as_ptr().cast_mut() };
+    // SAFETY: the kernel only reads the header and the `len` instructions that it points to.
+    check(unsafe {
+        libc::setsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_SOCKET,
+            libc::SO_ATTACH_FILTER,
+            (&raw const header).cast(),
+            SIZE,
+        )
+    })
+}
+
+/// Lets a task wait until `fd` is readable.
+pub fn readable(fd: OwnedFd) -> io::Result<AsyncFd<OwnedFd>> {
+    // SAFETY: an `OwnedFd` keeps the same open descriptor for as long as the `AsyncFd` owns it.
+    Ok(unsafe { AsyncFd::register_with_interest(fd, Interest::READABLE) }?)
+}
+
+/// Sent to a worker, this makes a system call in which it is stuck fail with `EINTR`.
+pub const INTERRUPT: Signal = Signal::SIGURG;
+
+pub fn handle_interrupts() -> io::Result<()> {
+    extern "C" fn nothing(_: i32) {}
+    let action = SigAction::new(SigHandler::Handler(nothing), SaFlags::empty(), SigSet::empty());
+    // SAFETY: a handler that does nothing is async-signal-safe.
+    unsafe { sigaction(INTERRUPT, &action) }?;
+    Ok(())
+}
+
+/// Adds `file` to `epoll` under the descriptor number `number`, or with no `event` removes it,
+/// whatever else this process keeps at that number.
+pub fn epoll_ctl_elsewhere(
+    epoll: BorrowedFd<'_>,
+    file: BorrowedFd<'_>,
+    number: RawFd,
+    event: Option<(u32, u64)>,
+) -> Result<(), Errno> {
+    let (epoll, file) = (epoll.as_raw_fd(), file.as_raw_fd());
+    let operation = if event.is_some() { libc::EPOLL_CTL_ADD } else { libc::EPOLL_CTL_DEL };
+    let (events, data) = event.unwrap_or_default();
+    let in_own_table = move || {
+        let close = |first: RawFd, last: RawFd, flags: u32| {
+            // SAFETY: the first call gives this thread a descriptor table of its own, and the
+            // thread runs no other code, so no owner of a descriptor loses it.
+            check(unsafe { libc::syscall(libc::SYS_close_range, first, last, flags) })
+        };
+        // Copies of other containers' sockets would keep them open if epoll_ctl were to block.
+        let (low, high) = (epoll.min(file), epoll.max(file));
+        close(high + 1, RawFd::MAX, libc::CLOSE_RANGE_UNSHARE)?;
+        for (first, last) in [(0, low - 1), (low + 1, high - 1)] {
+            if first <= last {
+                close(first, last, 0)?;
+            }
+        }
+        let mut event = libc::epoll_event { events, u64: data };
+        // SAFETY: as above for the descriptors, and `event` outlives the call that reads it.
+        let result = unsafe {
+            let epoll = if epoll == number { libc::dup(epoll) } else { epoll };
+            check(libc::dup2(file, number))
+                .and_then(|()| check(libc::epoll_ctl(epoll, operation, number, &raw mut event)))
+        };
+        // A join returns before the thread's exit has closed its descriptors.
+        close(0, RawFd::MAX, 0).and(result)
+    };
+    let thread = std::thread::Builder::new().spawn(in_own_table).map_err(|_| Errno::AGAIN)?;
+    thread.join().unwrap_or(Err(Errno::IO))
+}

@@ -1,0 +1,234 @@
+//! The thread that serves one container.
+//!
+//! It sleeps in `poll`, where the kernel can wake it on the caller's own CPU. From epoll or an
+//! async runtime the same trap costs three to twenty times as much. Having a thread to itself
+//! also means that a container which stalls its worker stalls nobody else.
+
+use std::collections::HashMap;
+use std::io;
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, OwnedFd, RawFd};
+use std::sync::Arc;
+use std::time::Instant;
+
+use rustix::event::epoll::{self, EventData, EventFlags};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
+use slim_seccomp_filters::{Call, Decoder, Listener, Notification, Reply, Tid};
+
+use crate::caller::{Caller, Threads};
+use crate::container::Container;
+use crate::dial::Dialling;
+use crate::host::Host;
+use crate::inbound::Inbound;
+use crate::lookup::Lookup;
+use crate::mailbox::Mail;
+
+/// What an entry in the worker's epoll stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Event {
+    Mail,
+    /// The container's nftables rules changed.
+    Rules,
+    /// A connection has reached the twin of this group.
+    Twin(u32),
+    /// A connection to a twin has sent more.
+    Greeting(u32),
+    /// A doorbell of this group may have been lost.
+    Doorbell(u32),
+    /// The application's listener with this inode has a connection.
+    Listener(u32),
+    /// The handshake of the host socket with this inode has ended.
+    Handshake(u32),
+}
+
+impl From<Event> for EventData {
+    fn from(event: Event) -> Self {
+        let (kind, id): (u64, u32) = match event {
+            Event::Mail => (0, 0),
+            Event::Rules => (1, 0),
+            Event::Twin(id) => (2, id),
+            Event::Greeting(id) => (3, id),
+            Event::Doorbell(id) => (4, id),
+            Event::Listener(id) => (5, id),
+            Event::Handshake(id) => (6, id),
+        };
+        Self::new_u64(u64::from(id) << 32 | kind)
+    }
+}
+
+impl From<EventData> for Event {
+    fn from(data: EventData) -> Self {
+        let id = (data.u64() >> 32) as u32;
+        match data.u64() & 0xff {
+            1 => Self::Rules,
+            2 => Self::Twin(id),
+            3 => Self::Greeting(id),
+            4 => Self::Doorbell(id),
+            5 => Self::Listener(id),
+            6 => Self::Handshake(id),
+            _ => Self::Mail,
+        }
+    }
+}
+
+pub struct Worker {
+    pub host: Arc<Host>,
+    pub container: Arc<Container>,
+    pub epoll: OwnedFd,
+    pub threads: Threads,
+    pub lookups: HashMap<Tid, Lookup>,
+    pub dialling: Dialling,
+    pub inbound: Inbound,
+    filters: Vec<Listener>,
+    decoder: Decoder,
+    /// No later than the earliest deadline of anything that waits.
+    alarm: Option<Instant>,
+    stopping: bool,
+}
+
+impl Worker {
+    /// Must be called on the thread that is to run it.
+    pub fn new(host: Arc<Host>, container: Arc<Container>) -> io::Result<Self> {
+        let epoll = epoll::create(epoll::CreateFlags::CLOEXEC)?;
+        epoll::add(&epoll, &*container.mailbox, Event::Mail.into(), EventFlags::IN)?;
+        Ok(Self {
+            inbound: Inbound::new(&host, &container, epoll.as_fd())?,
+            host,
+            container,
+            epoll,
+            threads: Threads::default(),
+            lookups: HashMap::new(),
+            dialling: Dialling::default(),
+            filters: Vec::new(),
+            decoder: Decoder::default(),
+            alarm: None,
+            stopping: false,
+        })
+    }
+
+    pub fn run(mut self) {
+        let mut ready = Vec::new();
+        while !self.stopping {
+            self.wait(&mut ready);
+            // Events go first, so that a call finds everything that happened before it.
+            if ready.pop().is_some_and(|events| !events.is_empty()) {
+                self.handle_events();
+            }
+            for (index, events) in ready.iter().enumerate().rev() {
+                if events.contains(PollFlags::IN) {
+                    self.filters[index]
+                        .receive()
+                        .into_iter()
+                        .for_each(|notification| self.dispatch(notification));
+                } else if events.contains(PollFlags::HUP) {
+                    self.filters.remove(index);
+                }
+            }
+            if let Some(alarm) = self.alarm
+                && let now = Instant::now()
+                && alarm <= now
+            {
+                self.alarm = None;
+                self.expire_accepts(now);
+                self.expire_greetings(now);
+                self.expire_handshakes(now);
+            }
+        }
+        self.close_groups();
+    }
+
+    /// Leaves in `ready` the events of each filter, and last those of the epoll.
+    fn wait(&self, ready: &mut Vec<PollFlags>) {
+        let fds = self.filters.iter().map(AsFd::as_fd).chain([self.epoll.as_fd()]);
+        let mut fds: Vec<_> = fds.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
+        let timeout = self
+            .alarm
+            .and_then(|at| Timespec::try_from(at.saturating_duration_since(Instant::now())).ok());
+        // After an interrupt nothing is ready, and the loop comes back here.
+        let _ = poll(&mut fds, timeout.as_ref());
+        ready.clear();
+        ready.extend(fds.iter().map(PollFd::revents));
+    }
+
+    /// Makes sure that the worker looks at its deadlines at `deadline`.
+    pub fn wake_at(&mut self, deadline: Instant) {
+        self.alarm = Some(self.alarm.map_or(deadline, |alarm| alarm.min(deadline)));
+    }
+
+    pub fn handle_events(&mut self) {
+        let mut space = [MaybeUninit::uninit(); 64];
+        let Ok((events, _)) = epoll::wait(&self.epoll, &mut space, Some(&Timespec::default()))
+        else {
+            return;
+        };
+        for event in events {
+            match event.data.into() {
+                Event::Mail => self.read_mail(),
+                Event::Rules => self.rules_changed(),
+                Event::Twin(group) => self.arrive(group),
+                Event::Greeting(id) => self.greeting_ready(id),
+                Event::Doorbell(group) => self.replace_lost_doorbells(group),
+                Event::Listener(inode) => self.serve_parked(inode),
+                Event::Handshake(inode) => self.handshake_ended(inode),
+            }
+        }
+    }
+
+    pub fn read_mail(&mut self) {
+        for mail in self.container.mailbox.collect() {
+            match mail {
+                Mail::Filter(filter) => self.filters.push(filter),
+                Mail::Found { caller, peer, route } => self.lookup_ended(caller, peer, route),
+                Mail::ListenerStopped { inode } => self.listener_stopped(inode),
+                Mail::Stop => self.stopping = true,
+            }
+        }
+    }
+
+    fn dispatch(&mut self, notification: Notification) {
+        match self.decoder.decode(&notification) {
+            Ok(Call::Connect { fd, address, len }) => {
+                self.on_tcp(notification, fd, |worker, caller| {
+                    worker.connect(caller, address, len)
+                });
+            }
+            Ok(Call::Listen { fd, backlog }) => {
+                self.on_tcp(notification, fd, |worker, caller| worker.listen(caller, backlog));
+            }
+            Ok(Call::Accept { fd, peer, flags }) => {
+                self.on_tcp(notification, fd, |worker, caller| worker.accept(caller, peer, flags));
+            }
+            Ok(Call::GetName { fd, end, out }) => {
+                self.on_tcp(notification, fd, |worker, caller| worker.get_name(caller, end, out));
+            }
+            Ok(Call::IoUringSetup) => self.io_uring_setup(notification),
+            Ok(Call::Other) | Err(_) => _ = notification.reply(Reply::Continue),
+        }
+    }
+
+    /// Passes a call on a TCP socket to `handler`, and leaves any other to the kernel.
+    pub fn on_tcp(
+        &mut self,
+        notification: Notification,
+        fd: RawFd,
+        handler: impl FnOnce(&mut Self, Caller),
+    ) {
+        match self.threads.inspect(&self.host.inspector, notification.tid(), fd) {
+            Ok((thread, socket)) => handler(self, Caller { notification, thread, fd, socket }),
+            Err(Errno::NOTSOCK | Errno::BADF) => _ = notification.reply(Reply::Continue),
+            Err(errno) => self.cannot_inspect(notification, errno),
+        }
+    }
+
+    /// Whether the caller's socket is in the container's own network namespace, and so is
+    /// neither a host socket nor one of a nested namespace.
+    pub fn is_containers(&self, caller: &Caller) -> bool {
+        caller.socket.netns() == self.container.netns.inode()
+    }
+
+    /// A TCP socket in the container's network namespace.
+    pub fn container_socket(&self, ipv6: bool, nonblocking: bool) -> Result<OwnedFd, Errno> {
+        self.container.netns.visit(&self.host.netns, || crate::netns::tcp_socket(ipv6, nonblocking))
+    }
+}
