@@ -1,0 +1,107 @@
+//! The networks under comparison, all between the same two hosts.
+
+use std::process::Command;
+
+use slim_tests::{Host, Namespace, programs};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Kind {
+    Host,
+    Vxlan,
+    Slim,
+}
+
+impl Kind {
+    pub const ALL: [Self; 3] = [Self::Host, Self::Vxlan, Self::Slim];
+
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Host => "host network",
+            Self::Vxlan => "VXLAN",
+            Self::Slim => "Slim",
+        }
+    }
+}
+
+pub struct Networks<'a> {
+    server: &'a Host<'a>,
+    client: &'a Host<'a>,
+    /// The two containers of the plain overlay.
+    plain: [Namespace; 2],
+}
+
+const PLAIN: [&str; 2] = ["10.200.0.1", "10.200.0.2"];
+const SLIM_SERVER: &str = "10.32.0.9";
+
+impl<'a> Networks<'a> {
+    pub fn new(server: &'a Host, client: &'a Host) -> Self {
+        let plain =
+            [plain_overlay(server, client, PLAIN[0]), plain_overlay(client, server, PLAIN[1])];
+        Self { server, client, plain }
+    }
+
+    pub fn server_address(&self, kind: Kind) -> &str {
+        match kind {
+            Kind::Host => &self.server.address,
+            Kind::Vxlan => PLAIN[0],
+            Kind::Slim => SLIM_SERVER,
+        }
+    }
+
+    /// A command whose arguments are the program to run as the server.
+    pub fn server(&self, kind: Kind) -> Command {
+        enter(kind, self.server, &self.plain[0], &format!("--ip {SLIM_SERVER}"))
+    }
+
+    pub fn client(&self, kind: Kind) -> Command {
+        enter(kind, self.client, &self.plain[1], "")
+    }
+
+    /// Fails unless Slim's connections, so far, have all taken the fast path.
+    pub fn check_path(&self) {
+        let (fast, overlay) = self.client.counts();
+        assert!(
+            fast > 0 && overlay == 0,
+            "some of Slim's connections fell back: {}",
+            self.client.fallbacks()
+        );
+    }
+}
+
+fn enter(kind: Kind, host: &Host, plain: &Namespace, options: &str) -> Command {
+    match kind {
+        Kind::Host => host.namespace.command("env"),
+        Kind::Vxlan => plain.command("env"),
+        Kind::Slim => host.run(&format!(
+            "--fast-path always {options} -v {0}:{0}:ro",
+            programs::output().display()
+        )),
+    }
+}
+
+/// The overlay of Docker, Flannel and Weave: a veth, a bridge and a VXLAN device. Nothing of
+/// Slim's is on its way, not even a seccomp filter.
+fn plain_overlay(host: &Host, other: &Host, address: &str) -> Namespace {
+    let container = Namespace::create();
+    host.namespace.sh(&format!(
+        "for table in iptables ip6tables; do sysctl -qew net.bridge.bridge-nf-call-$table=0; done
+         sysctl -qw net.ipv6.conf.default.disable_ipv6=1
+         ip link add plain up type bridge
+         ip link add plain-vxlan master plain up type vxlan id 7 dstport 8472 dev eth0 remote {}
+         ip link add plain-veth mtu 1450 master plain up type veth peer eth0 mtu 1450 netns {}",
+        other.address,
+        container.path()
+    ));
+    container.sh(&format!("ip address add {address}/24 dev eth0; ip link set eth0 up"));
+    container
+}
+
+impl Drop for Networks<'_> {
+    fn drop(&mut self) {
+        for host in [self.server, self.client] {
+            host.namespace
+                .sh("for link in plain-veth plain-vxlan plain; do ip link delete $link; done");
+        }
+    }
+}

@@ -1,0 +1,25 @@
+//! A harness that makes hosts out of network namespaces and runs the real `slim` in them.
+//!
+//! Nothing here touches the machine's own network: every namespace is new, has no way out, and
+//! ends with its last descriptor. A failure is a panic, with the logs that explain it.
+
+mod bundle;
+mod container;
+mod etcd;
+mod host;
+mod lab;
+mod namespace;
+mod process;
+pub mod programs;
+mod python;
+mod wait;
+
+pub use bundle::Bundle;
+pub use container::Container;
+pub use etcd::Etcd;
+pub use host::Host;
+pub use lab::{Lab, OUTSIDE};
+pub use namespace::Namespace;
+pub use process::{Finished, Process, RunExt};
+pub use python::Python;
+pub use wait::{patience, wait_for, wait_until};

@@ -1,0 +1,79 @@
+//! The programs that tests run, built when they are first wanted.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::Mutex;
+use std::time::Duration;
+
+use crate::RunExt;
+
+pub fn sources() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("programs")
+}
+
+/// The `slim run` option that shows [`sources`] at `/programs`.
+pub fn volume() -> String {
+    format!("-v {}:/programs:ro", sources().display())
+}
+
+/// Where cargo puts the binaries of the profile that built us.
+pub fn output() -> PathBuf {
+    let us = std::env::current_exe().unwrap();
+    us.ancestors().skip(1).find(|directory| !directory.ends_with("deps")).unwrap().into()
+}
+
+pub fn slim() -> PathBuf {
+    let path = std::env::var_os("SLIM_BINARY").map_or_else(|| output().join("slim"), PathBuf::from);
+    assert!(
+        path.exists(),
+        "{} is missing; run `make test`, or `cargo build` first",
+        path.display()
+    );
+    path
+}
+
+/// Runs `command` once in this process to build `name`, and returns where that is.
+fn build(name: &str, command: impl FnOnce(&Path) -> Command) -> PathBuf {
+    static BUILT: Mutex<Vec<String>> = Mutex::new(Vec::new());
+    let path = output().join("programs").join(name);
+    let mut built = BUILT.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
+    if !built.iter().any(|done| done == name) {
+        std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+        let finished = command(&path).start().finish_within(Duration::from_secs(600));
+        assert_eq!(finished.code, 0, "cannot build {name}: {}", finished.stderr);
+        built.push(name.into());
+    }
+    path
+}
+
+/// The static Go server and client.
+pub fn web() -> PathBuf {
+    build("web", |path| {
+        let mut go = Command::new("go");
+        go.args(["build", "-buildvcs=false", "-o"])
+            .arg(path)
+            .env("CGO_ENABLED", "0")
+            .current_dir(sources().join("web"));
+        go
+    })
+}
+
+/// A root file system that holds `/web` and nothing else.
+pub fn web_root(directory: &Path) -> PathBuf {
+    std::fs::create_dir_all(directory).unwrap();
+    // Another thread may fork while we write, and an open file cannot be run.
+    Command::new("cp").arg(web()).arg(directory).check();
+    directory.into()
+}
+
+/// Compiles `programs/c/NAME.c`.
+pub fn c(name: &str, flags: &[&str]) -> PathBuf {
+    build(name, |path| {
+        let mut cc = Command::new("cc");
+        cc.args(["-O1", "-Wall", "-Wextra", "-Werror", "-o"])
+            .arg(path)
+            .arg(sources().join(format!("c/{name}.c")))
+            .args(flags);
+        cc
+    })
+}
