@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use slim_tests::{Process, RunExt, programs};
+use slim_tests::{Process, programs};
 
 use crate::network::{Kind, Networks};
 use crate::results::Measure;
@@ -15,23 +15,19 @@ const TESTS: [(&str, &str, &str); 4] = [
     ("connect-epoll", "connect to first byte, epoll server", "µs"),
 ];
 
-pub fn run(networks: &Networks, rounds: usize, each: Duration) -> Vec<Measure> {
-    let workload = programs::output().join("slim-workload");
+pub fn run(networks: &Networks, only: &str, rounds: usize, each: Duration) -> Vec<Measure> {
+    let workload = programs::output().join("slim-workload").display().to_string();
     let mut pairs = Kind::ALL.map(|kind| {
-        let mut server = networks.server(kind).arg(&workload).arg("serve").start();
-        server.wait_for_output("ready");
-        (
-            kind,
-            networks.client(kind).arg(&workload).arg(networks.server_address(kind)).start(),
-            server,
-        )
+        let mut server = networks.server(kind, &[&workload, "serve"]);
+        server.process.wait_for_output("ready");
+        (kind, networks.client(kind, &[&workload, networks.server_address(kind)]), server)
     });
     let mut measures = Vec::new();
-    for (test, name, unit) in TESTS {
+    for (test, name, unit) in TESTS.into_iter().filter(|(test, ..)| test.contains(only)) {
         let mut measure = Measure::new(name, unit);
         for _ in 0..rounds {
             for (kind, client, _) in &mut pairs {
-                measure.record(*kind, ask(client, test, each));
+                measure.record(*kind, ask(&mut client.process, test, each));
             }
             pairs.rotate_left(1);
         }

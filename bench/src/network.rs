@@ -1,8 +1,9 @@
 //! The networks under comparison, all between the same two hosts.
 
-use std::process::Command;
+use std::cell::Cell;
 
-use slim_tests::{Host, Namespace, programs};
+use serde_json::json;
+use slim_tests::{Bundle, Host, Namespace, Process, RunExt, programs};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -29,6 +30,7 @@ pub struct Networks<'a> {
     client: &'a Host<'a>,
     /// The two containers of the plain overlay.
     plain: [Namespace; 2],
+    started: Cell<u32>,
 }
 
 const PLAIN: [&str; 2] = ["10.200.0.1", "10.200.0.2"];
@@ -38,7 +40,7 @@ impl<'a> Networks<'a> {
     pub fn new(server: &'a Host, client: &'a Host) -> Self {
         let plain =
             [plain_overlay(server, client, PLAIN[0]), plain_overlay(client, server, PLAIN[1])];
-        Self { server, client, plain }
+        Self { server, client, plain, started: Cell::new(0) }
     }
 
     pub fn server_address(&self, kind: Kind) -> &str {
@@ -49,13 +51,35 @@ impl<'a> Networks<'a> {
         }
     }
 
-    /// A command whose arguments are the program to run as the server.
-    pub fn server(&self, kind: Kind) -> Command {
-        enter(kind, self.server, &self.plain[0], &format!("--ip {SLIM_SERVER}"))
+    pub fn server(&self, kind: Kind, command: &[&str]) -> Contained<'a> {
+        let mut bundle = self.bundle(kind, self.server, &self.plain[0], command);
+        bundle.config["annotations"]["slim.ip"] = json!(SLIM_SERVER);
+        Contained::start(bundle)
     }
 
-    pub fn client(&self, kind: Kind) -> Command {
-        enter(kind, self.client, &self.plain[1], "")
+    pub fn client(&self, kind: Kind, command: &[&str]) -> Contained<'a> {
+        Contained::start(self.bundle(kind, self.client, &self.plain[1], command))
+    }
+
+    /// Containers differ in their network alone, because cgroups have a cost of their own.
+    fn bundle(
+        &self,
+        kind: Kind,
+        host: &'a Host,
+        plain: &Namespace,
+        command: &[&str],
+    ) -> Bundle<'a> {
+        self.started.set(self.started.get() + 1);
+        let mut bundle = Bundle::new(host, "runc", &format!("c{}", self.started.get()));
+        bundle.share(&programs::output());
+        bundle.config["process"]["args"] = json!(command);
+        bundle.config["annotations"]["slim.fast-path"] = json!("always");
+        match kind {
+            Kind::Host => bundle.join_instead(&host.namespace),
+            Kind::Vxlan => bundle.join_instead(plain),
+            Kind::Slim => bundle.config["hooks"]["poststop"] = json!([bundle.hook("poststop")]),
+        }
+        bundle
     }
 
     /// Fails unless Slim's connections, so far, have all taken the fast path.
@@ -69,14 +93,16 @@ impl<'a> Networks<'a> {
     }
 }
 
-fn enter(kind: Kind, host: &Host, plain: &Namespace, options: &str) -> Command {
-    match kind {
-        Kind::Host => host.namespace.command("env"),
-        Kind::Vxlan => plain.command("env"),
-        Kind::Slim => host.run(&format!(
-            "--fast-path always {options} -v {0}:{0}:ro",
-            programs::output().display()
-        )),
+/// A program in its container.
+pub struct Contained<'a> {
+    pub process: Process,
+    _bundle: Bundle<'a>,
+}
+
+impl<'a> Contained<'a> {
+    fn start(bundle: Bundle<'a>) -> Self {
+        bundle.write();
+        Self { process: bundle.runtime(&["run"]).start(), _bundle: bundle }
     }
 }
 

@@ -1,11 +1,11 @@
 //! A hand-written OCI bundle, run by a runtime directly as an operator would.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use serde_json::{Value, json};
 
-use crate::{Container, Host, Python, RunExt, programs};
+use crate::{Container, Host, Namespace, Python, RunExt, programs};
 
 pub struct Bundle<'host> {
     host: &'host Host<'host>,
@@ -14,12 +14,15 @@ pub struct Bundle<'host> {
     pub config: Value,
 }
 
+fn bind(source: impl AsRef<Path>, destination: impl AsRef<Path>) -> Value {
+    json!({"type": "bind", "source": source.as_ref(), "destination": destination.as_ref(), "options": ["bind", "ro"]})
+}
+
 impl<'host> Bundle<'host> {
     /// A bundle for [`Python`], with the prestart hook and nothing else of Slim's.
     pub fn new(host: &'host Host, runtime: &'static str, name: &str) -> Self {
         // Runtimes name cgroups after the id, and tests run side by side.
         let id = format!("{name}-{}", host.lab.path().file_name().unwrap().display());
-        let bind = |source: PathBuf, destination| json!({"type": "bind", "source": source, "destination": destination, "options": ["bind", "ro"]});
         let namespaces =
             ["pid", "network", "ipc", "uts", "mount"].map(|kind| json!({"type": kind}));
         let mut bundle = Self { host, runtime, id, config: Value::Null };
@@ -31,13 +34,25 @@ impl<'host> Bundle<'host> {
             "mounts": [
                 {"type": "proc", "source": "proc", "destination": "/proc"},
                 {"type": "tmpfs", "source": "tmpfs", "destination": "/dev", "options": ["mode=755"]},
-                bind("/usr".into(), "/usr"),
+                bind("/usr", "/usr"),
                 bind(bundle.path().join("programs"), "/programs"),
             ],
             "hooks": {"prestart": [bundle.hook("prestart")]},
             "linux": {"namespaces": namespaces},
         });
         bundle
+    }
+
+    /// Shows a host directory in the container, read-only and at the same path.
+    pub fn share(&mut self, directory: &Path) {
+        self.config["mounts"].as_array_mut().unwrap().push(bind(directory, directory));
+    }
+
+    /// Takes Slim out, and gives the container an existing network namespace.
+    pub fn join_instead(&mut self, namespace: &Namespace) {
+        self.config["hooks"] = json!({});
+        self.config["linux"]["namespaces"][1] =
+            json!({"type": "network", "path": namespace.path()});
     }
 
     pub fn hook(&self, stage: &str) -> Value {

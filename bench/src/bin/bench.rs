@@ -12,8 +12,11 @@ use slim_tests::Lab;
 #[derive(Parser)]
 struct Args {
     /// How many turns each network gets
-    #[arg(long, default_value_t = 21)]
+    #[arg(long, default_value_t = 101)]
     rounds: usize,
+    /// Run only the tests whose name holds this
+    #[arg(long, default_value = "")]
+    only: String,
     /// Let the scheduler spread the work; wake-ups between cores then hide most differences
     #[arg(long)]
     unpinned: bool,
@@ -30,5 +33,8 @@ fn main() {
     let lab = Lab::create();
     let (_etcd, a, b) = lab.pair("");
     let networks = Networks::new(&a, &b);
-    println!("{}", results::table(&micro::run(&networks, args.rounds, Duration::from_millis(150))));
+    println!(
+        "{}",
+        results::table(&micro::run(&networks, &args.only, args.rounds, Duration::from_millis(50)))
+    );
 }

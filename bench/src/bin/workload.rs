@@ -55,6 +55,8 @@ fn sink(listener: TcpListener) -> io::Result<()> {
     let mut block = vec![0; BLOCK];
     for stream in listener.incoming() {
         let mut stream = stream?;
+        stream.read_exact(&mut block[..32])?;
+        stream.write_all(&block[..32])?;
         while stream.read(&mut block)? > 0 {}
     }
     Ok(())
@@ -142,6 +144,9 @@ fn median_micros<T>(time: Duration, mut step: impl FnMut() -> io::Result<T>) -> 
 
 fn gigabits(server: IpAddr, time: Duration) -> io::Result<f64> {
     let (mut stream, block) = (TcpStream::connect((server, SINK))?, vec![1; BLOCK]);
+    // The receiver sizes its window from the time between its first bytes and its first full
+    // window. An opening exchange, as iperf3 has, starts that clock alike on every network.
+    exchange(&mut stream)?;
     let (start, mut blocks) = (Instant::now(), 0u32);
     while start.elapsed() < time {
         stream.write_all(&block)?;
