@@ -204,8 +204,8 @@ impl Worker {
 }
 
 /// Starts the connection with `bytes` queued ahead of whatever the application sends. Fast Open
-/// is the one way to queue data before the handshake ends. The twin need not support it: the
-/// bytes then leave again with the handshake's last ACK.
+/// is the one way to queue data before the handshake ends. If the twin does not take it from the
+/// SYN, it leaves again with the handshake's last ACK.
 fn send_first(socket: BorrowedFd<'_>, bytes: &[u8], to: SocketAddr) -> Result<(), Errno> {
     let fast_open = SendFlags::from_bits_retain(libc::MSG_FASTOPEN.cast_unsigned());
     let queued = sendto(socket, bytes, fast_open | SendFlags::DONTWAIT | SendFlags::NOSIGNAL, &to)?;

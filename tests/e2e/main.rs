@@ -2,6 +2,7 @@
 
 mod addresses;
 mod cluster;
+mod differential;
 mod errors;
 mod hook;
 mod main_job;

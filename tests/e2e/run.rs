@@ -10,16 +10,10 @@ fn streams_and_the_exit_status_pass_through() {
     let lab = Lab::create();
     let host = lab.lone_host("");
     for runtime in RUNTIMES {
-        let mut process = host
-            .run(runtime)
-            .args(["sh", "-c", "cat; grep SigBlk /proc/self/status; echo err >&2; exit 7"])
-            .start();
+        let mut process = host.run(runtime).args(["sh", "-c", "cat; echo err >&2; exit 7"]).start();
         process.send("in\n");
         let finished = process.finish();
-        assert_eq!(
-            (finished.code, &*finished.stdout, &*finished.stderr),
-            (7, "in\nSigBlk:\t0000000000000000\n", "err\n")
-        );
+        assert_eq!((finished.code, &*finished.stdout, &*finished.stderr), (7, "in\n", "err\n"));
     }
 }
 
@@ -29,6 +23,10 @@ fn a_signal_reaches_a_handler_and_ends_a_program_that_has_none() {
     let host = lab.lone_host("");
     let waits = "import signal as s; s.pthread_sigmask(s.SIG_BLOCK, [15]); print('up', flush=True); s.sigwait([15]); exit(5)";
     for runtime in RUNTIMES {
+        assert_eq!(
+            host.run(runtime).args(["grep", "SigBlk", "/proc/self/status"]).check(),
+            "SigBlk:\t0000000000000000\n"
+        );
         for (command, code) in [
             (["sh", "-c", "trap 'exit 3' TERM; echo up; sleep 100 & wait"], 3),
             (["python3", "-c", waits], 5),

@@ -152,7 +152,7 @@ impl<'lab> Host<'lab> {
 
     /// Everything of the host's network that Slim could change.
     pub fn network(&self) -> String {
-        self.namespace.sh("ip -o link | cut -d: -f2; ip -o address; ip route show table all; ip -4 rule; nft list ruleset; ss -Hltun | sort")
+        self.namespace.sh("ip -o link | cut -d: -f2; ip -o address; ip route show table all; ip -4 rule; nft list ruleset; sysctl net.ipv4.tcp_fastopen; ss -Hltun | sort")
     }
 
     /// The daemon's threads that serve containers, and its descriptors for their sockets.

@@ -61,7 +61,6 @@ pub fn run(run_dir: &RunDir, mut options: Options) -> Result<u8, RunError> {
     // The hook would refuse the same things, but the runtime buries its message.
     Client::new(run_dir).check(options.spec.clone())?;
 
-    let signals = signals::Forwarder::new().map_err(cannot("take over signals"))?;
     runtime.prepare().map_err(cannot("hide cgroup2 from crun"))?;
     let id = format!("slim-{:012x}", rand::random::<u64>() >> 16);
     let bundle = run_dir.path().join("bundles").join(&id);
@@ -69,7 +68,10 @@ pub fn run(run_dir: &RunDir, mut options: Options) -> Result<u8, RunError> {
         janitor::Janitor::hire(runtime, &bundle).map_err(cannot("start the clean-up process"))?;
     config::write(&bundle, &id, run_dir, &options)
         .map_err(cannot(format!("write the bundle {}", bundle.display())))?;
-    let init = runtime.start(&bundle)?;
+    let init = runtime.create(&bundle)?;
+    // No sooner, or the container would inherit the blocked signals.
+    let signals = signals::Forwarder::new().map_err(cannot("take over signals"))?;
+    runtime.run(&bundle, &["start"])?;
     signals.wait_for(init).map_err(cannot("wait for the container"))
 }
 

@@ -70,18 +70,20 @@ impl Runtime {
         command
     }
 
-    /// Starts the container, whose init becomes our child and has our standard streams.
-    pub(super) fn start(self, bundle: &Path) -> Result<Pid, RunError> {
-        set_child_subreaper(Some(getpid())).map_err(cannot("become a subreaper"))?;
-        let run = |arguments: &[&str]| match self.command(bundle, arguments).status() {
+    pub(super) fn run(self, bundle: &Path, arguments: &[&str]) -> Result<(), RunError> {
+        match self.command(bundle, arguments).status() {
             Ok(status) if status.success() => Ok(()),
             Ok(_) => Err(RunError::Runtime(self.name())),
             Err(error) => Err(cannot(format!("run {}", self.name()))(error)),
-        };
-        run(&["create", "--pid-file", "pid"])?;
+        }
+    }
+
+    /// Creates the container, whose init becomes our child and has our standard streams.
+    pub(super) fn create(self, bundle: &Path) -> Result<Pid, RunError> {
+        set_child_subreaper(Some(getpid())).map_err(cannot("become a subreaper"))?;
+        self.run(bundle, &["create", "--pid-file", "pid"])?;
         let pid = std::fs::read_to_string(bundle.join("pid"))
             .map_err(cannot("read the container's process id"))?;
-        run(&["start"])?;
         pid.trim().parse().ok().and_then(Pid::from_raw).ok_or(RunError::Runtime(self.name()))
     }
 

@@ -44,7 +44,6 @@ impl Kernel {
         slots: Slots,
     ) -> Result<Self, DaemonError> {
         slim_seccomp_filters::check_kernel().map_err(|_| DaemonError::Missing("this kernel has no seccomp user notification; Slim needs Linux 6.1 or later with CONFIG_SECCOMP_FILTER"))?;
-        check_fast_open()?;
         let inspector = Inspector::load()?;
         let closes = Closes::start()
             .map_err(cannot("watch sockets with inotify (see fs.inotify.max_user_instances)"))?;
@@ -68,17 +67,5 @@ impl Kernel {
             );
         }
         Ok(Self { guard, inspector, netns, closes, slots, warnings })
-    }
-}
-
-fn check_fast_open() -> Result<(), DaemonError> {
-    const CLIENT: u32 = 1;
-    let setting = std::fs::read_to_string("/proc/sys/net/ipv4/tcp_fastopen")
-        .map_err(cannot("read net.ipv4.tcp_fastopen"))?;
-    match setting.trim().parse::<u32>() {
-        Ok(bits) if bits & CLIENT != 0 => Ok(()),
-        _ => Err(DaemonError::Missing(
-            "Slim needs TCP Fast Open for clients; run `sysctl -w net.ipv4.tcp_fastopen=1`",
-        )),
     }
 }

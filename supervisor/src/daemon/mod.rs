@@ -3,6 +3,7 @@
 mod agent;
 mod control;
 mod directories;
+mod fast_open;
 mod kernel;
 mod registry;
 mod report;
@@ -53,6 +54,7 @@ fn cannot<E: Into<io::Error>>(action: impl Into<String>) -> impl FnOnce(E) -> Da
 pub fn run(config: Config) -> Result<(), DaemonError> {
     let slots = kernel::prepare_process()?;
     let mut directories = Directories::claim(&config.run_dir, &config.router.state_dir)?;
+    let _fast_open = fast_open::FastOpen::enable()?;
     let kernel = Kernel::load(config.guard, config.router.instance, slots)?;
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()

@@ -11,12 +11,14 @@ use rustix::net::{Shutdown, sockopt};
 use slim_router::{Binding, Endpoint, HostAddr, PortRange, Twin};
 
 use crate::netns::tcp_socket;
-use crate::options::{self, DEFER_ACCEPT, DETACH_FILTER, Role, V6ONLY};
+use crate::options::{self, DEFER_ACCEPT, DETACH_FILTER, FAST_OPEN, NO_COOKIE, Role, V6ONLY};
 use crate::sockaddr::in_family;
 use crate::sys::{attach_filter, set_option};
 
 /// How long the kernel keeps a connection that sends nothing away from us.
 const SILENT_SECONDS: i32 = 10;
+/// Past this many unfinished Fast Open handshakes, the kernel makes ordinary ones.
+const MAX_HALF_OPEN: i32 = 1024;
 /// How many ports in a row may turn out to belong to other programs.
 const MAX_TRIES: usize = 64;
 
@@ -66,6 +68,10 @@ impl TwinPorts {
             }
             sockopt::set_socket_reuseaddr(&socket, true)?;
             set_option(socket.as_fd(), DEFER_ACCEPT, SILENT_SECONDS)?;
+            // Taking the preamble from the SYN saves a retransmission. It also keeps TCP from
+            // seeing it as a request, and delaying its ACKs as it does in a dialogue.
+            set_option(socket.as_fd(), NO_COOKIE, 1)?;
+            set_option(socket.as_fd(), FAST_OPEN, MAX_HALF_OPEN)?;
             options::copy(listener, socket.as_fd(), Role::Twin)?;
             let bound =
                 rustix::net::bind(&socket, &in_family((self.address.0, lease.1).into(), ipv6));

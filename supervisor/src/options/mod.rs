@@ -14,7 +14,7 @@ use rustix::io::Errno;
 use slim_kmod::TcpSocket;
 
 use crate::sys::{OptionName, OptionValue, get_option, set_option};
-pub use table::{DEFER_ACCEPT, DETACH_FILTER, FREEBIND, V6ONLY};
+pub use table::{DEFER_ACCEPT, DETACH_FILTER, FAST_OPEN, FREEBIND, NO_COOKIE, V6ONLY};
 
 /// socket(7): a higher one needs a capability, which the daemon must not lend.
 const MAX_PRIORITY: i32 = 6;
@@ -79,7 +79,7 @@ pub fn copy(from: BorrowedFd<'_>, to: BorrowedFd<'_>, role: Role) -> Result<Plan
     }
 
     if role == Role::Dialler {
-        set(table::NO_COOKIE, 1.into())?;
+        set(NO_COOKIE, 1.into())?;
         // The underlay is IPv4, whatever the overlay address is.
         if get_option(to, V6ONLY).is_ok_and(|only| only.as_int() != 0) {
             set(V6ONLY, 0.into())?;

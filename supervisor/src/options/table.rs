@@ -23,6 +23,7 @@ pub const PRIORITY: Name = Name(SOCKET, libc::SO_PRIORITY);
 /// Which buffer sizes were set by hand, and so are not tuned by the kernel.
 pub const BUFFER_LOCKS: Name = Name(SOCKET, 72);
 pub const NO_COOKIE: Name = Name(TCP, libc::TCP_FASTOPEN_NO_COOKIE);
+pub const FAST_OPEN: Name = Name(TCP, libc::TCP_FASTOPEN);
 pub const V6ONLY: Name = Name(IPV6, libc::IPV6_V6ONLY);
 pub const DEFER_ACCEPT: Name = Name(TCP, libc::TCP_DEFER_ACCEPT);
 pub const ADDRESS_NO_PORT: Name = Name(IP, libc::IP_BIND_ADDRESS_NO_PORT);
