@@ -53,6 +53,10 @@ impl Client {
         self.call(Request::Nodes, None)
     }
 
+    pub fn traps(&self) -> Result<slim_seccomp_filters::Traps, ClientError> {
+        self.call(Request::Traps, None)
+    }
+
     pub fn check(&self, spec: Spec) -> Result<(), ClientError> {
         self.call(Request::Check { spec }, None)
     }

@@ -20,6 +20,8 @@ pub enum Request {
     Containers,
     Connections,
     Nodes,
+    /// Which calls a new container's filter must trap.
+    Traps,
     /// Fails if a container with this name and address could not be attached now.
     Check {
         spec: Spec,

@@ -50,12 +50,7 @@ pub fn prestart(run_dir: &RunDir, state: State) -> Result<(), HookError> {
     }
 
     let daemon = Client::new(run_dir);
-    let traps = if daemon.status()?.guard == "none" {
-        Traps::ConnectionsAndAddresses
-    } else {
-        Traps::Connections
-    };
-    let listener = install_filter(run_dir, &config, &state, traps)?;
+    let listener = install_filter(run_dir, &config, &state, daemon.traps()?)?;
     daemon.attach(state, listener.as_ref().map(AsFd::as_fd))?;
     Ok(())
 }

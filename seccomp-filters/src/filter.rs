@@ -4,35 +4,12 @@ use std::fs::File;
 use std::io::{self, Read, Seek};
 
 use libseccomp::error::SeccompError;
-use libseccomp::{ScmpAction, ScmpArch, ScmpFilterContext, ScmpSyscall};
+use libseccomp::{
+    ScmpAction, ScmpArch, ScmpArgCompare, ScmpCompareOp, ScmpFilterContext, ScmpSyscall,
+};
 use rustix::fs::{MemfdFlags, memfd_create};
 
-/// Which system calls a filter sends to the supervisor.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Traps {
-    /// Connection set-up alone: a guard answers address queries in the kernel.
-    Connections,
-    /// `getsockname` and `getpeername` as well, for a host with no guard.
-    ConnectionsAndAddresses,
-}
-
-impl Traps {
-    /// The calls without which the fast path would be wrong.
-    pub fn required(self) -> &'static [&'static str] {
-        const ALL: [&str; 6] =
-            ["connect", "listen", "accept", "accept4", "getsockname", "getpeername"];
-        match self {
-            Self::Connections => &ALL[..4],
-            Self::ConnectionsAndAddresses => &ALL,
-        }
-    }
-
-    /// Every trapped call. io_uring accepts without a system call, so the supervisor has to
-    /// know when a container starts to use it.
-    pub fn all(self) -> impl Iterator<Item = &'static str> {
-        self.required().iter().copied().chain(["io_uring_setup"])
-    }
-}
+use crate::traps::{Abi, Argument, Rule, Traps};
 
 #[derive(Debug, thiserror::Error)]
 pub enum BuildError {
@@ -51,18 +28,38 @@ const COMPAT: &[ScmpArch] = &[ScmpArch::X86, ScmpArch::X32];
 #[cfg(target_arch = "aarch64")]
 const COMPAT: &[ScmpArch] = &[ScmpArch::Arm];
 
+fn compile(arches: &[ScmpArch], rules: Vec<Rule>) -> Result<ScmpFilterContext, SeccompError> {
+    let mut context = ScmpFilterContext::new(ScmpAction::Allow)?;
+    context.set_act_badarch(ScmpAction::Allow)?;
+    for &arch in arches {
+        context.add_arch(arch)?;
+    }
+    if !arches.contains(&ScmpArch::Native) {
+        context.remove_arch(ScmpArch::Native)?;
+    }
+    for Rule { call, arguments } in rules {
+        let compare = |argument: &Argument| {
+            ScmpArgCompare::new(
+                argument.index,
+                ScmpCompareOp::MaskedEqual(argument.mask.into()),
+                argument.value.into(),
+            )
+        };
+        context.add_rule_conditional(
+            ScmpAction::Notify,
+            ScmpSyscall::from_name(call)?,
+            &Vec::from_iter(arguments.iter().map(compare)),
+        )?;
+    }
+    Ok(context)
+}
+
 impl Filter {
     const INSTRUCTION_SIZE: usize = size_of::<libc::sock_filter>();
 
     pub fn build(traps: Traps) -> Result<Self, BuildError> {
-        let mut context = ScmpFilterContext::new(ScmpAction::Allow)?;
-        context.set_act_badarch(ScmpAction::Allow)?;
-        for &arch in COMPAT {
-            context.add_arch(arch)?;
-        }
-        for name in traps.all() {
-            context.add_rule(ScmpAction::Notify, ScmpSyscall::from_name(name)?)?;
-        }
+        let mut context = compile(&[ScmpArch::Native], traps.rules(Abi::Native))?;
+        context.merge(compile(COMPAT, traps.rules(Abi::Compat))?)?;
         // libseccomp 2.5 can only load a filter into its own process, or write it to a file.
         let memfd = memfd_create("slim-filter", MemfdFlags::CLOEXEC).map_err(io::Error::from)?;
         let mut file = File::from(memfd);

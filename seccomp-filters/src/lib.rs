@@ -7,8 +7,10 @@ pub mod inject;
 mod notify;
 mod sys;
 mod target;
+mod traps;
 
-pub use call::{AddressOut, Call, Decoder, End};
-pub use filter::{BuildError, Filter, Traps};
+pub use call::{AddressOut, Call, Decoder, End, SocketOption};
+pub use filter::{BuildError, Filter};
 pub use notify::{Listener, Notification, Reply, Withdrawn, check_kernel};
 pub use target::{Target, Tid};
+pub use traps::{Abi, Argument, Rule, Traps};

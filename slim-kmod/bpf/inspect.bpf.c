@@ -36,6 +36,7 @@ enum {
 	FIREWALLED = 1 << 10,
 	SHUT_DOWN = 1 << 11,
 	OUT_OF_DESCRIPTORS = 1 << 12,
+	OWN_TABLE = 1 << 13,
 };
 
 struct watch {
@@ -52,7 +53,7 @@ struct inspection {
 	__u64 file;
 	__u64 fingerprint;
 	__u32 inode;
-	__u32 unused;
+	__u32 capabilities;
 	__u32 flags;
 	__u32 file_flags;
 	__u32 references;
@@ -351,9 +352,9 @@ static __always_inline void describe_tcp(struct inspection *out, struct sock *sk
 	out->flags |= flags;
 }
 
-static __always_inline void describe_socket(struct inspection *out, struct file *file)
+static __always_inline void describe_socket(struct inspection *out, struct file *file,
+					    struct socket *socket)
 {
-	struct socket *socket = BPF_CORE_READ(file, private_data);
 	struct sock *sk = BPF_CORE_READ(socket, sk);
 	__u16 family = BPF_CORE_READ(sk, __sk_common.skc_family);
 	__u16 protocol;
@@ -395,12 +396,25 @@ static __always_inline void describe_socket(struct inspection *out, struct file 
 	list_watches(out, file);
 }
 
+/* The first 32 of the thread's capabilities, as far as they count on this file. */
+static __always_inline __u32 capabilities(struct task_struct *task, struct socket *socket)
+{
+	struct cred *cred = BPF_CORE_READ(task, cred);
+	struct user_namespace *own = BPF_CORE_READ(cred, user_ns);
+
+	if (BPF_CORE_READ(own, level) &&
+	    (!socket || own != BPF_CORE_READ(socket, sk, __sk_common.skc_net.net, user_ns)))
+		return 0;
+	return word_at((void *)cred + bpf_core_field_offset(cred->cap_effective));
+}
+
 SEC("syscall")
 int inspect(struct inspection *out)
 {
 	struct task_struct *task = thread_of(out->pidfd);
 	struct fdtable *table = task ? BPF_CORE_READ(task, files, fdt) : NULL;
 	__u32 fd = out->fd;
+	struct socket *socket = NULL;
 	struct inode *inode;
 	struct file *file;
 
@@ -423,10 +437,16 @@ int inspect(struct inspection *out)
 		out->references = BPF_CORE_READ(file, f_count.counter);
 
 	/* An O_PATH descriptor for a socket's inode has no socket behind it. */
-	if ((BPF_CORE_READ(inode, i_mode) & S_IFMT) == S_IFSOCK &&
-	    BPF_CORE_READ(file, private_data))
-		describe_socket(out, file);
+	if ((BPF_CORE_READ(inode, i_mode) & S_IFMT) == S_IFSOCK)
+		socket = BPF_CORE_READ(file, private_data);
+	if (socket)
+		describe_socket(out, file, socket);
 
+	if (out->pidfd >= 0) {
+		if (BPF_CORE_READ(task, files, count.counter) == 1)
+			out->flags |= OWN_TABLE;
+		out->capabilities = capabilities(task, socket);
+	}
 	if (out->pidfd >= 0 && (out->flags & IS_TCP)) {
 		out->uid = BPF_CORE_READ(task, cred, fsuid.val);
 		out->gid = BPF_CORE_READ(task, cred, fsgid.val);

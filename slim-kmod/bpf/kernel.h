@@ -16,6 +16,8 @@
 #define IPPROTO_TCP 6
 #define IPPROTO_MPTCP 262
 #define SOCK_STREAM 1
+#define SOL_SOCKET 1
+#define SO_BINDTOIFINDEX 62
 #define TCP_CLOSE 7
 #define TCP_LISTEN 10
 #define S_IFMT 0170000
@@ -71,7 +73,12 @@ struct fdtable {
 	unsigned long *open_fds;
 };
 
+typedef struct {
+	int counter;
+} atomic_t;
+
 struct files_struct {
+	atomic_t count;
 	struct fdtable *fdt;
 	unsigned int next_fd;
 };
@@ -84,7 +91,17 @@ typedef struct {
 	__u32 val;
 } kgid_t;
 
+struct user_namespace {
+	int level;
+};
+
+typedef struct {
+	__u64 val;
+} kernel_cap_t;
+
 struct cred {
+	struct user_namespace *user_ns;
+	kernel_cap_t cap_effective;
 	kuid_t fsuid;
 	kgid_t fsgid;
 };
@@ -159,6 +176,7 @@ struct ns_common {
 
 struct net {
 	struct ns_common ns;
+	struct user_namespace *user_ns;
 	struct netns_ipv4 ipv4;
 	struct netns_nf nf;
 };

@@ -3,7 +3,6 @@
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use crate::LoadError;
@@ -35,11 +34,6 @@ impl Cgroup {
         let cgroup = Self { path, directory };
         join(&cgroup.path).map_err(not_joined)?;
         Ok(cgroup)
-    }
-
-    /// What `bpf_get_current_cgroup_id` returns in this process.
-    pub fn id(&self) -> io::Result<u64> {
-        Ok(self.directory.metadata()?.ino())
     }
 }
 

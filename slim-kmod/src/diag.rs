@@ -4,15 +4,15 @@ use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 
 use netlink_packet_core::{
-    DefaultNla, Emitable, NLA_F_NESTED, NLA_TYPE_MASK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkHeader,
-    NetlinkMessage, NetlinkPayload, NetlinkSerializable, Nla as _, NlasIterator,
+    DefaultNla, Emitable, NLA_F_NESTED, NLA_TYPE_MASK, NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST,
+    NetlinkHeader, NetlinkMessage, NetlinkPayload, NetlinkSerializable, Nla as _, NlasIterator,
 };
 use netlink_packet_sock_diag::inet::nlas::Nla;
 use netlink_packet_sock_diag::inet::{
     ExtensionFlags, InetRequest, InetResponse, SocketId, StateFlags,
 };
 use netlink_packet_sock_diag::{
-    AF_INET, AF_INET6, IPPROTO_TCP, SOCK_DIAG_BY_FAMILY, SockDiagMessage,
+    AF_INET, AF_INET6, IPPROTO_TCP, SOCK_DESTROY, SOCK_DIAG_BY_FAMILY, SockDiagMessage,
 };
 use rustix::io::retry_on_intr;
 use rustix::net::{
@@ -31,11 +31,40 @@ const REPLY_VALUE: u16 = 3;
 pub struct HostSocket {
     /// 0 once it has been closed, and is only sending what was left.
     pub inode: u32,
+    family: u8,
+    /// Holds the socket's cookie, so it can never come to mean another.
+    id: SocketId,
 }
 
 impl HostSocket {
     pub fn all() -> io::Result<Vec<Self>> {
         Ok(dump(None)?.into_iter().map(|(socket, _)| socket).collect())
+    }
+
+    /// Aborts each connection, unless it has ended since it was listed.
+    pub(crate) fn abort<'a>(sockets: impl IntoIterator<Item = &'a Self>) -> io::Result<()> {
+        let netlink = open()?;
+        for socket in sockets {
+            let request = Request {
+                kind: SOCK_DESTROY,
+                header: header(socket.family, socket.id.clone()),
+                attributes: Vec::new(),
+            };
+            match exchange(&netlink, request, NLM_F_ACK, |_| {}) {
+                Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// Checks that this kernel can list connections and abort them.
+    pub fn check_kernel() -> Result<(), crate::LoadError> {
+        let missing = |what| move |_| crate::LoadError::Diagnostics(what);
+        dump(None).map_err(missing("list TCP sockets; Slim needs CONFIG_INET_DIAG"))?;
+        let nothing = Self { inode: 0, family: AF_INET, id: SocketId::new_v4() };
+        Self::abort([&nothing])
+            .map_err(missing("abort TCP sockets; Slim needs CONFIG_INET_DIAG_DESTROY"))
     }
 }
 
@@ -119,22 +148,33 @@ pub(crate) fn dump(
         map.emit(&mut nested);
         DefaultNla::new(REQUEST_STORAGES | NLA_F_NESTED, nested)
     }));
-    let states = StateFlags::all() - StateFlags::LISTEN - StateFlags::TIME_WAIT - StateFlags::CLOSE;
     let (netlink, mut sockets) = (open()?, Vec::new());
-    for (family, socket_id) in [(AF_INET, SocketId::new_v4()), (AF_INET6, SocketId::new_v6())] {
-        let header = InetRequest {
-            family,
-            protocol: IPPROTO_TCP,
-            extensions: ExtensionFlags::empty(),
-            states: states.clone(),
-            socket_id,
+    for (family, any) in [(AF_INET, SocketId::new_v4()), (AF_INET6, SocketId::new_v6())] {
+        let request = Request {
+            kind: SOCK_DIAG_BY_FAMILY,
+            header: header(family, any),
+            attributes: attributes.clone(),
         };
-        let request = Request { kind: SOCK_DIAG_BY_FAMILY, header, attributes: attributes.clone() };
         exchange(&netlink, request, NLM_F_DUMP, |reply| {
-            sockets.push((HostSocket { inode: reply.header.inode }, stored(&reply)))
+            let stored = stored(&reply);
+            sockets.push((
+                HostSocket { inode: reply.header.inode, family, id: reply.header.socket_id },
+                stored,
+            ));
         })?;
     }
     Ok(sockets)
+}
+
+fn header(family: u8, socket_id: SocketId) -> InetRequest {
+    let states = StateFlags::all() - StateFlags::LISTEN - StateFlags::TIME_WAIT - StateFlags::CLOSE;
+    InetRequest {
+        family,
+        protocol: IPPROTO_TCP,
+        extensions: ExtensionFlags::empty(),
+        states,
+        socket_id,
+    }
 }
 
 fn stored(reply: &InetResponse) -> Option<Vec<u8>> {

@@ -10,7 +10,7 @@ use crate::cgroup::Cgroup;
 use crate::load::{keep, load};
 use crate::sys::{self, SocketMap};
 use crate::tag::RawTag;
-use crate::{Guard, LoadError, Tag, TaggedSocket};
+use crate::{Guard, LoadError, Reach, Tag, TaggedSocket};
 
 pub struct EbpfGuard {
     tags: SocketMap<RawTag>,
@@ -26,17 +26,7 @@ impl EbpfGuard {
     /// from now on.
     pub fn load(name: &str) -> Result<Self, LoadError> {
         let cgroup = Cgroup::enter(name)?;
-        let id = cgroup.id().map_err(failed("guard's cgroup"))?;
-        let object =
-            load("guard", include_bytes!(concat!(env!("OUT_DIR"), "/guard.bpf.o")), |open| {
-                for mut map in open.maps_mut() {
-                    if map.name().as_encoded_bytes().ends_with(b".rodata")
-                        && let Some(constants) = map.initial_value_mut()
-                    {
-                        constants.copy_from_slice(&id.to_ne_bytes());
-                    }
-                }
-            })?;
+        let object = load("guard", include_bytes!(concat!(env!("OUT_DIR"), "/guard.bpf.o")))?;
         let tags = keep("tag map", object.maps().find(|map| map.name() == "slim_tags"))?;
         for program in object.progs() {
             sys::attach(program.as_fd(), cgroup.as_fd(), program.attach_type() as u32)
@@ -52,6 +42,10 @@ impl Guard for EbpfGuard {
         "ebpf"
     }
 
+    fn reach(&self) -> Reach {
+        Reach::Full
+    }
+
     fn tag(&self, socket: BorrowedFd<'_>, tag: &Tag) -> io::Result<()> {
         self.tags.set(socket, &tag.into())
     }
@@ -62,7 +56,7 @@ impl Guard for EbpfGuard {
 
     fn sockets(&self) -> io::Result<Vec<TaggedSocket>> {
         let tagged = |(host, stored): (_, Option<Vec<u8>>)| {
-            Some(TaggedSocket { tag: RawTag::read_from_bytes(&stored?).ok()?.into(), host })
+            Some(TaggedSocket::new(RawTag::read_from_bytes(&stored?).ok()?.into(), host))
         };
         Ok(crate::diag::dump(Some(self.tags.as_fd()))?.into_iter().filter_map(tagged).collect())
     }

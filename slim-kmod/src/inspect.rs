@@ -14,7 +14,7 @@ pub struct Inspector(OwnedFd);
 impl Inspector {
     pub fn load() -> Result<Self, LoadError> {
         let elf = include_bytes!(concat!(env!("OUT_DIR"), "/inspect.bpf.o"));
-        let object = load("socket inspector", elf, |_| {})?;
+        let object = load("socket inspector", elf)?;
         keep("socket inspector", object.progs().next()).map(Self)
     }
 
@@ -64,7 +64,7 @@ struct Raw {
     file: FileId,
     fingerprint: u64,
     inode: u32,
-    _unused: u32,
+    capabilities: u32,
     flags: u32,
     file_flags: i32,
     references: u32,
@@ -94,6 +94,7 @@ const SPECIAL: u32 = 1 << 9;
 const FIREWALLED: u32 = 1 << 10;
 const SHUT_DOWN: u32 = 1 << 11;
 const OUT_OF_DESCRIPTORS: u32 = 1 << 12;
+const OWN_TABLE: u32 = 1 << 13;
 
 /// An open file of any kind, as it was at one moment.
 pub struct Inspection(Raw);
@@ -101,6 +102,16 @@ pub struct Inspection(Raw);
 impl Inspection {
     pub fn file(&self) -> FileId {
         self.0.file
+    }
+
+    /// Whether the inspected thread shares its descriptor table with no other.
+    pub fn caller_is_alone(&self) -> bool {
+        self.0.flags & OWN_TABLE != 0
+    }
+
+    /// The first 32 of that thread's effective capabilities, as far as they count on this file.
+    pub fn caller_capabilities(&self) -> u32 {
+        self.0.capabilities
     }
 
     /// The file as a TCP or Multipath TCP socket, if it is one.

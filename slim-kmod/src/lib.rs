@@ -8,6 +8,7 @@ mod diag;
 mod ebpf;
 mod inspect;
 mod load;
+mod module;
 mod sys;
 mod tag;
 
@@ -18,6 +19,7 @@ pub use diag::HostSocket;
 pub use ebpf::EbpfGuard;
 pub use inspect::{FileId, Inspection, Inspector, Phase, TcpSocket, Watch};
 pub use load::LoadError;
+pub use module::ModuleGuard;
 pub use tag::{ContainerKey, Direction, Tag, TaggedSocket};
 
 /// Keeps tags on sockets. A tag belongs to the socket and not to a descriptor, so it follows
@@ -26,11 +28,46 @@ pub trait Guard: Send + Sync {
     /// The name by which the configuration and `slim status` know this guard.
     fn name(&self) -> &'static str;
 
-    /// Tags a host socket that this process made.
+    fn reach(&self) -> Reach;
+
+    /// Tags a host socket that this process made. From then on this process, too, is bound by
+    /// the rules for a tagged socket.
     fn tag(&self, socket: BorrowedFd<'_>, tag: &Tag) -> io::Result<()>;
 
     fn tag_of(&self, socket: BorrowedFd<'_>) -> io::Result<Option<Tag>>;
 
     /// Every tagged socket whose connection has begun and has not ended.
     fn sockets(&self) -> io::Result<Vec<TaggedSocket>>;
+
+    /// Aborts connections: each holder gets `ECONNABORTED`, and each peer a reset.
+    fn revoke(&self, sockets: &[TaggedSocket]) -> io::Result<()> {
+        HostSocket::abort(sockets.iter().map(|socket| &socket.host))
+    }
+
+    /// Aborts every connection of a container.
+    fn revoke_container(&self, container: ContainerKey) -> io::Result<()> {
+        let mut sockets = self.sockets()?;
+        sockets.retain(|socket| socket.tag.container == container);
+        self.revoke(&sockets)
+    }
+
+    /// Sets a `SOL_SOCKET` option of a tagged socket under the guard's rules. Only a guard whose
+    /// reach is [`Reach::NotSocketLevel`] has to be asked; any other says `None`.
+    fn set_socket_option(
+        &self,
+        _socket: BorrowedFd<'_>,
+        _name: i32,
+        _value: &[u8],
+    ) -> Option<io::Result<()>> {
+        None
+    }
+}
+
+/// How much of what a holder does with a tagged socket a guard can see.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reach {
+    Nothing,
+    /// All but `setsockopt` at `SOL_SOCKET`, which Linux 6.1 hides from a module.
+    NotSocketLevel,
+    Full,
 }

@@ -26,17 +26,19 @@ pub enum LoadError {
     NoCgroup2,
     #[error("cannot {action} the cgroup {}: {source}", path.display())]
     Cgroup { action: &'static str, path: PathBuf, source: io::Error },
+    #[error("Slim's kernel module is not loaded ({0} is missing); run `modprobe slim`")]
+    NoModule(&'static str),
+    #[error("cannot use Slim's kernel module: {0}")]
+    Module(io::Error),
+    #[error("this kernel cannot {0}")]
+    Diagnostics(&'static str),
     #[error("cannot set up the BPF {what}: {source}")]
     SetUp { what: String, source: io::Error },
 }
 
 const BTF: &str = "/sys/kernel/btf/vmlinux";
 
-pub fn load(
-    object: &'static str,
-    elf: &[u8],
-    configure: impl FnOnce(&mut OpenObject),
-) -> Result<Object, LoadError> {
+pub fn load(object: &'static str, elf: &[u8]) -> Result<Object, LoadError> {
     if !Path::new(BTF).exists() {
         return Err(LoadError::NoBtf);
     }
@@ -47,9 +49,7 @@ pub fn load(
         libbpf_rs::ErrorKind::PermissionDenied if !has_capabilities() => LoadError::NotPermitted,
         _ => LoadError::Refused { object, source },
     };
-    let mut open = ObjectBuilder::default().open_memory(elf).map_err(refused)?;
-    configure(&mut open);
-    open.load().map_err(refused)
+    ObjectBuilder::default().open_memory(elf).and_then(OpenObject::load).map_err(refused)
 }
 
 /// The verifier also says `EACCES`, of a program that it finds unsafe.

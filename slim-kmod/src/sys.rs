@@ -1,4 +1,4 @@
-//! The bpf(2) commands that run on descriptors alone, with no libbpf object behind them.
+//! The module's ioctls, and the bpf(2) commands that need no libbpf object behind them.
 #![allow(unsafe_code)]
 
 use std::io;
@@ -76,4 +76,58 @@ impl<T> AsFd for SocketMap<T> {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
     }
+}
+
+/// Makes one of the module's ioctls whose argument holds no pointer.
+pub fn module_call<T: FromBytes + IntoBytes>(
+    device: BorrowedFd<'_>,
+    number: u8,
+    reads: bool,
+    writes: bool,
+    argument: &mut T,
+) -> io::Result<i32> {
+    use rustix::ioctl::{Direction, opcode};
+    let direction = match (reads, writes) {
+        (true, true) => Direction::ReadWrite,
+        (true, false) => Direction::Read,
+        (false, _) => Direction::Write,
+    };
+    let request = opcode::from_components(direction, 0xe5, number, size_of::<T>());
+    // SAFETY: the request encodes the argument's size, and the module refuses any other. The two
+    // requests that carry a pointer are made below, with buffers of the lengths that they state.
+    match unsafe { libc::ioctl(device.as_raw_fd(), request.into(), std::ptr::from_mut(argument)) } {
+        ..0 => Err(io::Error::last_os_error()),
+        result => Ok(result),
+    }
+}
+
+/// `SLIM_IOC_LIST`: fills `entries` from the first id past `after`, and returns how many came.
+pub fn module_list(
+    device: BorrowedFd<'_>,
+    after: u64,
+    entries: &mut [crate::module::Entry],
+) -> io::Result<usize> {
+    let count = u32::try_from(entries.len()).map_err(io::Error::other)?;
+    // struct slim_list on a little-endian machine: the count's upper half is the reserved field.
+    let mut list = [after, entries.as_mut_ptr().expose_provenance() as u64, count.into()];
+    module_call(device, 3, true, true, &mut list)?;
+    list[2].try_into().map_err(io::Error::other)
+}
+
+/// `SLIM_IOC_SET_OPTION`
+pub fn module_set_option(
+    device: BorrowedFd<'_>,
+    socket: BorrowedFd<'_>,
+    name: i32,
+    value: &[u8],
+) -> io::Result<()> {
+    #[derive(FromBytes, IntoBytes)]
+    #[repr(C)]
+    struct Request([i32; 4], u64);
+    let len = value.len().try_into().map_err(io::Error::other)?;
+    let mut request = Request(
+        [socket.as_raw_fd(), libc::SOL_SOCKET, name, len],
+        value.as_ptr().expose_provenance() as u64,
+    );
+    module_call(device, 7, false, true, &mut request).map(drop)
 }

@@ -1,6 +1,6 @@
 //! What a guard knows of a socket, and its layout in `include/uapi/slim.h`.
 
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV4};
 
 use zerocopy::network_endian::U16;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
@@ -24,16 +24,32 @@ pub struct Tag {
     pub direction: Direction,
     /// The application chose the local address, so it outlasts a failed connect.
     pub bound: bool,
+    /// What `IPV6_V6ONLY` reads as. The host socket itself always speaks IPv4.
+    pub v6only: bool,
+    /// The one host address that the socket may connect to, once.
+    pub permit: Option<SocketAddrV4>,
+    /// In bytes a second.
+    pub rate_limit: Option<u64>,
 }
 
 #[derive(Clone, Debug)]
 pub struct TaggedSocket {
     pub tag: Tag,
     pub host: crate::HostSocket,
+    /// The module's name for it.
+    pub(crate) id: u64,
+}
+
+impl TaggedSocket {
+    pub fn new(tag: Tag, host: crate::HostSocket) -> Self {
+        Self { tag, host, id: 0 }
+    }
 }
 
 const INBOUND: u32 = 1 << 0;
 const BOUND: u32 = 1 << 1;
+const SHADOW_V6ONLY: usize = 3;
+pub(crate) const NO_RATE_LIMIT: u64 = u64::MAX;
 
 /// `struct slim_tag`
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout)]
@@ -45,6 +61,12 @@ pub(crate) struct RawTag {
     local_port: U16,
     peer_port: U16,
     flags: u32,
+    permit_addr: [u8; 4],
+    permit_port: U16,
+    reserved: u16,
+    rate_limit: u64,
+    rate_wanted: u64,
+    shadow: [u32; 8],
 }
 
 impl From<&Tag> for RawTag {
@@ -61,6 +83,12 @@ impl From<&Tag> for RawTag {
             local_port: tag.local.port().into(),
             peer_port: tag.peer.port().into(),
             flags: flag(tag.direction == Direction::Inbound, INBOUND) | flag(tag.bound, BOUND),
+            permit_addr: tag.permit.map_or([0; 4], |permit| permit.ip().octets()),
+            permit_port: tag.permit.map_or(0, |permit| permit.port()).into(),
+            reserved: 0,
+            rate_limit: tag.rate_limit.unwrap_or(NO_RATE_LIMIT),
+            rate_wanted: NO_RATE_LIMIT,
+            shadow: std::array::from_fn(|index| (index == SHADOW_V6ONLY && tag.v6only).into()),
         }
     }
 }
@@ -79,6 +107,10 @@ impl From<RawTag> for Tag {
                 Direction::Inbound
             },
             bound: raw.flags & BOUND != 0,
+            v6only: raw.shadow[SHADOW_V6ONLY] != 0,
+            permit: (raw.permit_port != 0)
+                .then(|| SocketAddrV4::new(raw.permit_addr.into(), raw.permit_port.get())),
+            rate_limit: Some(raw.rate_limit).filter(|&rate| rate != NO_RATE_LIMIT),
         }
     }
 }

@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd, RawFd};
 use std::rc::Rc;
 
 use rustix::io::Errno;
-use slim_kmod::{Inspector, TcpSocket};
+use slim_kmod::{Inspection, Inspector, TcpSocket};
 use slim_seccomp_filters::{AddressOut, Notification, Reply, Target, Tid};
 
 use crate::sockaddr;
@@ -33,10 +33,18 @@ impl Threads {
         tid: Tid,
         fd: RawFd,
     ) -> Result<(Rc<Target>, TcpSocket), Errno> {
-        let look = |thread: &Rc<Target>| {
-            let socket = inspector.theirs(thread.as_fd(), fd)?.tcp().ok_or(Errno::NOTSOCK)?;
-            Ok((Rc::clone(thread), socket))
-        };
+        let (thread, file) = self.inspect_any(inspector, tid, fd)?;
+        Ok((thread, file.tcp().ok_or(Errno::NOTSOCK)?))
+    }
+
+    pub fn inspect_any(
+        &mut self,
+        inspector: &Inspector,
+        tid: Tid,
+        fd: RawFd,
+    ) -> Result<(Rc<Target>, Inspection), Errno> {
+        let look =
+            |thread: &Rc<Target>| Ok((Rc::clone(thread), inspector.theirs(thread.as_fd(), fd)?));
         match self.0.get(&tid).map(look) {
             // An earlier thread had this id.
             None | Some(Err(Errno::SRCH)) => {}

@@ -1,6 +1,6 @@
 //! A trapped `connect`: which path it takes.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
 use slim_kmod::{Phase, TcpSocket};
@@ -35,10 +35,10 @@ impl Worker {
             return caller.reply(Reply::Continue);
         }
         let peer = sockaddr::decode(bytes, caller.socket.is_ipv6());
-        if self.is_containers(&caller) {
-            self.connect_to(caller, peer, None)
-        } else {
-            self.connect_again(caller, peer)
+        match peer {
+            _ if !self.is_containers(&caller) => self.connect_again(caller, peer),
+            Ok(peer) => self.connect_to(caller, peer, None),
+            Err(_) => caller.reply(Reply::Continue),
         }
     }
 
@@ -47,17 +47,21 @@ impl Worker {
     pub fn connect_to(
         &mut self,
         caller: Caller,
-        peer: Option<SocketAddr>,
+        asked: SocketAddr,
         found: Option<Result<Arc<Route>, Reason>>,
     ) {
         let socket = &caller.socket;
-        let mapped = |peer: &SocketAddr| socket.is_ipv6() && peer.ip().to_canonical().is_ipv4();
-        let Some(asked) = peer.filter(|peer| {
-            socket.phase() == Phase::Unconnected && !(mapped(peer) && socket.is_v6only())
-        }) else {
+        let mapped = socket.is_ipv6() && asked.ip().to_canonical().is_ipv4();
+        if socket.phase() != Phase::Unconnected || (mapped && socket.is_v6only()) {
             // The kernel has the right error for each of these.
             return caller.reply(Reply::Continue);
-        };
+        }
+        // From a bound socket, the IPv4 wildcard means that socket's address and not loopback.
+        let wildcard = asked.ip().to_canonical() == Ipv4Addr::UNSPECIFIED
+            && socket.is_address_bound()
+            && socket.local().ip().to_canonical().is_ipv4();
+        let asked =
+            if wildcard { SocketAddr::new(socket.local().ip(), asked.port()) } else { asked };
 
         let (network, own) = (self.host.router.network(), self.container.endpoint.address());
         let attempt = match Destination::of(
@@ -74,13 +78,12 @@ impl Worker {
                 Attempt { container, peer, source }
             }
         };
-        let attempt = match self
-            .check_socket(&caller)
-            .and_then(|()| self.with_bound_source(socket, asked, attempt))
-        {
-            Ok(attempt) => attempt,
-            Err(reason) => return self.fall_back(caller, attempt.peer, reason),
-        };
+        let attempt =
+            match self.check_socket(&caller).and_then(|()| self.with_bound_source(socket, attempt))
+            {
+                Ok(attempt) => attempt,
+                Err(reason) => return self.fall_back(caller, attempt.peer, reason),
+            };
 
         if self.host.router.endpoint(attempt.container).is_some() {
             // On this host a listener's close can be known exactly.
@@ -123,22 +126,14 @@ impl Worker {
     }
 
     /// Takes the source address from a socket that was bound to one.
-    fn with_bound_source(
-        &self,
-        socket: &TcpSocket,
-        asked: SocketAddr,
-        attempt: Attempt,
-    ) -> Result<Attempt, Reason> {
+    fn with_bound_source(&self, socket: &TcpSocket, attempt: Attempt) -> Result<Attempt, Reason> {
         if !socket.is_address_bound() {
             return Ok(attempt);
         }
         let (source, own) = (socket.local().ip().to_canonical(), self.container.endpoint.address());
         let ours = self.host.router.network().owner(source) == Some(own)
             || (source.is_loopback() && attempt.container == own);
-        // From a bound socket, the wildcard means that socket's address and not loopback.
-        let usable = ours
-            && source.is_ipv4() == attempt.peer.is_ipv4()
-            && !asked.ip().to_canonical().is_unspecified();
+        let usable = ours && source.is_ipv4() == attempt.peer.is_ipv4();
         if usable { Ok(Attempt { source, ..attempt }) } else { Err(Reason::SourceAddress) }
     }
 }

@@ -1,7 +1,7 @@
 //! Puts a connecting host socket in place of the application's.
 
 use std::collections::HashMap;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, SocketAddrV4};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::time::Instant;
 
@@ -16,7 +16,7 @@ use slim_seccomp_filters::{Notification, Reply, Tid};
 use crate::caller::{Caller, is_withdrawn};
 use crate::connect::Attempt;
 use crate::netns::tcp_socket;
-use crate::options::{Plans, Role, abort};
+use crate::options::{Plans, Receiver, Role, abort, prepare_host_socket};
 use crate::sockaddr::in_family;
 use crate::source_ports::SourcePorts;
 use crate::swap::EpollFinder;
@@ -97,29 +97,30 @@ impl Worker {
         let local = SocketAddr::new(attempt.source, self.source_port(caller, attempt)?);
 
         let socket = tcp_socket(ipv6, caller.socket.is_nonblocking())?;
-        let plans = &mut self.dialling.plans;
-        plans
-            .copy(&caller.socket, || Ok(original.as_fd()), socket.as_fd(), Role::Dialler)
-            .map_err(|_| Reason::SocketOption)?;
-        let bound = caller.socket.is_address_bound();
+        let (guard, twin) = (&*self.host.guard, SocketAddrV4::new(route.host.0, route.port));
+        prepare_host_socket(socket.as_fd(), ipv6, guard)?;
         let tag = Tag {
             container: self.container.key,
             local,
             peer: attempt.peer,
             direction: Direction::Outbound,
-            bound,
+            bound: caller.socket.is_address_bound(),
+            v6only: caller.socket.is_v6only(),
+            permit: Some(twin),
+            rate_limit: None,
         };
-        self.host.guard.tag(socket.as_fd(), &tag).map_err(|_| Reason::Resources)?;
+        guard.tag(socket.as_fd(), &tag).map_err(|_| Reason::Resources)?;
+        let (source, receiver) = (|| Ok(original.as_fd()), Receiver::Tagged(socket.as_fd(), guard));
+        self.dialling
+            .plans
+            .copy(&caller.socket, source, receiver, Role::Dialler)
+            .map_err(|_| Reason::SocketOption)?;
 
         // Installing comes first, because it is the step that a signal can undo. Nothing has
         // been sent by then, so the restarted call does not connect twice.
         self.install(caller, socket.as_fd())?;
         let preamble = route.preamble(self.host.router.key(), local, attempt.peer);
-        let started = send_first(
-            socket.as_fd(),
-            &preamble,
-            in_family((route.host.0, route.port).into(), ipv6),
-        );
+        let started = send_first(socket.as_fd(), &preamble, in_family(twin.into(), ipv6));
         if let Err(errno) = started.and_then(|()| watches.add(&self.host.slots, socket.as_fd())) {
             if self.install(caller, original.as_fd()).is_ok() {
                 abort(socket);

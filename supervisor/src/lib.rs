@@ -16,6 +16,7 @@ mod inbound;
 mod listen;
 mod lookup;
 mod mailbox;
+mod mediate;
 mod names;
 mod netns;
 mod options;

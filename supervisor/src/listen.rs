@@ -4,7 +4,7 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 
 use rustix::io::Errno;
-use slim_kmod::{Phase, TcpSocket};
+use slim_kmod::TcpSocket;
 use slim_router::{Binding, FastPath};
 use slim_seccomp_filters::{Notification, Reply};
 
@@ -18,13 +18,8 @@ pub fn binding_of(listener: &TcpSocket) -> Binding {
 impl Worker {
     pub fn listen(&mut self, caller: Caller, backlog: i32) {
         if !self.is_containers(&caller) {
-            return match (caller.socket.phase(), self.tag_of(&caller)) {
-                (Phase::Unconnected, Some(tag)) => {
-                    self.bring_home(caller, tag, |worker, caller| worker.listen(caller, backlog))
-                }
-                (_, Some(_)) => caller.reply(Reply::Fail(Errno::INVAL)),
-                (_, None) => caller.reply(Reply::Continue),
-            };
+            let tagged = self.tag_of(&caller).is_some();
+            return caller.reply(if tagged { Reply::Fail(Errno::INVAL) } else { Reply::Continue });
         }
         if !self.could_get_fast_clients(binding_of(&caller.socket)) {
             return caller.reply(Reply::Continue);

@@ -60,9 +60,9 @@ impl Worker {
         let found = (crate::sockaddr::canonical(asked) == peer).then_some(route);
         self.on_tcp(notification, fd, |worker, caller| {
             if worker.is_containers(&caller) {
-                worker.connect_to(caller, Some(asked), found);
+                worker.connect_to(caller, asked, found);
             } else {
-                worker.connect_again(caller, Some(asked));
+                worker.connect_again(caller, Ok(asked));
             }
         });
     }

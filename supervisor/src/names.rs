@@ -1,14 +1,16 @@
 //! `getsockname` and `getpeername`, which are trapped only where no guard answers them.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::os::fd::AsFd;
 
 use rustix::io::Errno;
-use rustix::net::{getpeername, getsockname};
+use rustix::net::getpeername;
 use slim_kmod::Tag;
 use slim_seccomp_filters::{AddressOut, End, Reply};
 
 use crate::caller::Caller;
 use crate::sockaddr::in_family;
+use crate::sys::{OptionName, get_option};
 use crate::worker::Worker;
 
 impl Worker {
@@ -26,8 +28,9 @@ fn overlay_name(caller: &Caller, tag: Tag, end: End) -> Result<SocketAddr, Errno
     if end == End::Peer {
         return getpeername(&socket).map(|_| in_family(tag.peer, ipv6));
     }
-    let forgotten =
-        SocketAddr::try_from(getsockname(&socket)?)?.ip().to_canonical().is_unspecified();
+    // Unlike getpeername, this fails only after a disconnect, which forgets the local address too.
+    let forgotten = get_option(socket.as_fd(), OptionName(libc::SOL_SOCKET, libc::SO_PEERNAME))
+        == Err(Errno::NOTCONN);
     let nowhere =
         if ipv6 { IpAddr::V6(Ipv6Addr::UNSPECIFIED) } else { IpAddr::V4(Ipv4Addr::UNSPECIFIED) };
     Ok(if forgotten && !tag.bound {

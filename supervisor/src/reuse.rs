@@ -1,6 +1,6 @@
 //! Calls on a socket that is already a host socket.
 //!
-//! After a failed connect or a disconnect, TCP lets an application use its socket again. It
+//! After a failed connect or a disconnect, TCP lets an application connect its socket again. It
 //! must then get a socket of the container's own back, or it would act on the host's network.
 
 use std::net::SocketAddr;
@@ -11,8 +11,9 @@ use slim_kmod::{Phase, Tag};
 use slim_seccomp_filters::Reply;
 
 use crate::caller::Caller;
-use crate::options::{self, Role, bind_address_only};
+use crate::options::{self, Receiver, Role, V6ONLY, bind_address_only};
 use crate::sockaddr::in_family;
+use crate::sys::set_option;
 use crate::worker::Worker;
 
 impl Worker {
@@ -25,7 +26,7 @@ impl Worker {
     }
 
     /// A connect on a socket that is not the container's own.
-    pub fn connect_again(&mut self, caller: Caller, peer: Option<SocketAddr>) {
+    pub fn connect_again(&mut self, caller: Caller, peer: Result<SocketAddr, Errno>) {
         let (tid, inode) = (caller.thread.tid(), caller.socket.inode());
         if self.dialling.owed.remove(&tid) == Some(inode)
             && caller.socket.phase() != Phase::Unconnected
@@ -33,21 +34,22 @@ impl Worker {
             return self.reply_in_progress(caller.notification, tid, inode);
         }
         match (caller.socket.phase(), self.tag_of(&caller)) {
-            (Phase::Unconnected, Some(tag)) => {
-                self.bring_home(caller, tag, |worker, caller| worker.connect_to(caller, peer, None))
-            }
+            (Phase::Unconnected, Some(tag)) => match peer {
+                Ok(peer) => self.retry(caller, tag, peer),
+                Err(errno) => caller.reply(Reply::Fail(errno)),
+            },
             // On a host socket this reports how the first connect went.
             _ => caller.reply(Reply::Continue),
         }
     }
 
-    /// Swaps an unconnected host socket for one of the container's, and goes on with `then`.
-    pub fn bring_home(&mut self, caller: Caller, tag: Tag, then: impl FnOnce(&mut Self, Caller)) {
+    /// Swaps an unconnected host socket for one of the container's, and connects that.
+    fn retry(&mut self, caller: Caller, tag: Tag, peer: SocketAddr) {
         match self.replace_with_own(&caller, tag) {
             Ok(()) => self.on_tcp(caller.notification, caller.fd, |worker, caller| {
                 // Anything else means that another thread is replacing the descriptor too.
                 if worker.is_containers(&caller) {
-                    then(worker, caller)
+                    worker.connect_to(caller, peer, None)
                 } else {
                     caller.reply(Reply::Fail(Errno::BADF))
                 }
@@ -63,6 +65,9 @@ impl Worker {
             Some(original) => original?,
             None => {
                 let fresh = self.container_socket(ipv6, false)?;
+                if ipv6 {
+                    set_option(fresh.as_fd(), V6ONLY, i32::from(tag.v6only))?;
+                }
                 if tag.bound {
                     bind_address_only(fresh.as_fd(), in_family((tag.local.ip(), 0).into(), ipv6))?;
                 }
@@ -70,7 +75,7 @@ impl Worker {
             }
         };
         rustix::io::ioctl_fionbio(&own, caller.socket.is_nonblocking())?;
-        options::copy(host_socket.as_fd(), own.as_fd(), Role::Connection)?;
+        options::copy(host_socket.as_fd(), Receiver::Plain(own.as_fd()), Role::Successor)?;
         self.install(caller, own.as_fd())?;
         self.dialling.ports.forget_bound(tag.local.port(), caller.socket.inode());
         watches.remove(&self.host.slots, host_socket.as_fd());

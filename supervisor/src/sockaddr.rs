@@ -1,6 +1,8 @@
 //! Socket addresses as they lie in an application's memory.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
+
+use rustix::io::Errno;
 
 pub const MAX_LEN: usize = size_of::<libc::sockaddr_storage>();
 
@@ -26,21 +28,20 @@ pub fn is_unspecified(bytes: &[u8]) -> bool {
     bytes.starts_with(&AF_UNSPEC.to_ne_bytes())
 }
 
-/// Reads the address of a connect on a socket of the given family. Whatever this does not take,
-/// the kernel refuses.
-pub fn decode(bytes: &[u8], ipv6: bool) -> Option<SocketAddr> {
-    let (&family, rest) = bytes.split_first_chunk()?;
-    let (&port, rest) = rest.split_first_chunk()?;
-    let ip = match (u16::from_ne_bytes(family), ipv6) {
-        (AF_INET, false) => {
-            let &[a, b, c, d, ..] = rest.first_chunk::<12>()?;
-            IpAddr::V4(Ipv4Addr::new(a, b, c, d))
-        }
-        // The flow label comes first. The scope id, last, may be left off (RFC 2133).
-        (AF_INET6, true) => IpAddr::V6(Ipv6Addr::from(*rest.get(4..)?.first_chunk::<16>()?)),
-        _ => return None,
+/// Reads the address of a connect on a socket of the given family, or fails as the kernel would.
+pub fn decode(bytes: &[u8], ipv6: bool) -> Result<SocketAddr, Errno> {
+    let (family, ip) = if ipv6 {
+        // A flow label comes first. The scope id, last, may be left off (RFC 2133).
+        let &[_, _, _, _, _, _, _, _, ip @ ..] = bytes.first_chunk::<24>().ok_or(Errno::INVAL)?;
+        (AF_INET6, IpAddr::from(ip))
+    } else {
+        let &[_, _, _, _, a, b, c, d, ..] = bytes.first_chunk::<16>().ok_or(Errno::INVAL)?;
+        (AF_INET, IpAddr::from([a, b, c, d]))
     };
-    Some(SocketAddr::new(ip, u16::from_be_bytes(port)))
+    if !bytes.starts_with(&family.to_ne_bytes()) {
+        return Err(Errno::AFNOSUPPORT);
+    }
+    Ok(SocketAddr::new(ip, u16::from_be_bytes([bytes[2], bytes[3]])))
 }
 
 pub fn encode(address: SocketAddr) -> Vec<u8> {
@@ -73,8 +74,8 @@ mod tests {
             let bytes = encode(address);
             let (size, least) = if ip.is_ipv6() { (size_of::<libc::sockaddr_in6>(), 24) } else { (size_of::<libc::sockaddr_in>(), 16) };
             prop_assert_eq!(bytes.len(), size);
-            prop_assert_eq!(decode(&bytes, !ip.is_ipv6()), None);
-            prop_assert_eq!(decode(&bytes[..len.min(size)], ip.is_ipv6()), (len >= least).then_some(address));
+            prop_assert!(decode(&bytes, !ip.is_ipv6()).is_err());
+            prop_assert_eq!(decode(&bytes[..len.min(size)], ip.is_ipv6()), (len >= least).then_some(address).ok_or(Errno::INVAL));
         }
     }
 }

@@ -149,7 +149,9 @@ impl Worker {
             return Err(Reason::Resources.into());
         }
         let collides = (shared || ports.lap.may_have_given(port, attempt.peer))
-            && self.open_connections()?.contains(&(port, attempt.peer));
+            && self
+                .connections()?
+                .any(|ends| ends == ((attempt.source, port).into(), attempt.peer));
         match (collides, shared) {
             (false, _) => Ok(port),
             (true, true) => Err(NotDialled::Fail(Errno::ADDRNOTAVAIL)),
@@ -194,9 +196,18 @@ impl Worker {
 
     /// The local port and the peer of each of the container's fast connections.
     fn open_connections(&self) -> Result<HashSet<(u16, SocketAddr)>, Reason> {
-        let sockets = self.host.guard.sockets().map_err(|_| Reason::Resources)?.into_iter();
-        let ours = sockets.filter(|socket| socket.tag.container == self.container.key);
-        Ok(ours.map(|socket| (socket.tag.local.port(), socket.tag.peer)).collect())
+        Ok(self.connections()?.map(|(local, peer)| (local.port(), peer)).collect())
+    }
+
+    fn connections(&self) -> Result<impl Iterator<Item = (SocketAddr, SocketAddr)>, Reason> {
+        let tags = self
+            .host
+            .guard
+            .sockets()
+            .map_err(|_| Reason::Resources)?
+            .into_iter()
+            .map(|socket| socket.tag);
+        Ok(tags.filter(|tag| tag.container == self.container.key).map(|tag| (tag.local, tag.peer)))
     }
 }
 

@@ -29,6 +29,10 @@ pub struct OptionValue {
 }
 
 impl OptionValue {
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.bytes[..self.len as usize]
+    }
+
     pub fn as_int(self) -> i32 {
         let [a, b, c, d, ..] = self.bytes;
         i32::from_ne_bytes([a, b, c, d])
@@ -43,35 +47,75 @@ impl From<i32> for OptionValue {
     }
 }
 
-pub fn get_option(
+pub fn get_option(socket: BorrowedFd<'_>, name: OptionName) -> Result<OptionValue, Errno> {
+    let mut bytes = [0; 16];
+    get_option_bytes(socket, name, &mut bytes).map(|len| OptionValue { bytes, len: len.min(16) })
+}
+
+/// Returns the length that the kernel reports, which may be more than it wrote.
+pub fn get_option_bytes(
     socket: BorrowedFd<'_>,
     OptionName(level, name): OptionName,
-) -> Result<OptionValue, Errno> {
-    let mut value = OptionValue { bytes: [0; 16], len: 16 };
+    buffer: &mut [u8],
+) -> Result<libc::socklen_t, Errno> {
+    let mut len = buffer.len().try_into().map_err(|_| Errno::INVAL)?;
     // SAFETY: the kernel writes at most `len` bytes, which is the size of the buffer.
     check(unsafe {
-        libc::getsockopt(
-            socket.as_raw_fd(),
-            level,
-            name,
-            value.bytes.as_mut_ptr().cast(),
-            &raw mut value.len,
-        )
+        libc::getsockopt(socket.as_raw_fd(), level, name, buffer.as_mut_ptr().cast(), &raw mut len)
     })?;
-    value.len = value.len.min(16);
-    Ok(value)
+    Ok(len)
 }
 
 pub fn set_option(
     socket: BorrowedFd<'_>,
-    OptionName(level, name): OptionName,
+    name: OptionName,
     value: impl Into<OptionValue>,
 ) -> Result<(), Errno> {
-    let value = value.into();
-    // SAFETY: the kernel reads `len` bytes, and `len` never exceeds the buffer.
-    check(unsafe {
-        libc::setsockopt(socket.as_raw_fd(), level, name, value.bytes.as_ptr().cast(), value.len)
-    })
+    set_option_bytes(socket, name, value.into().as_bytes())
+}
+
+pub fn set_option_bytes(
+    socket: BorrowedFd<'_>,
+    OptionName(level, name): OptionName,
+    value: &[u8],
+) -> Result<(), Errno> {
+    let len = value.len().try_into().map_err(|_| Errno::INVAL)?;
+    // SAFETY: the kernel reads `len` bytes, which is the size of the value.
+    check(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, value.as_ptr().cast(), len) })
+}
+
+/// An interface ioctl from netdevice(7), by the shape of its argument.
+pub enum InterfaceRequest<'a> {
+    /// One whose structure holds no pointer. The largest, `struct arpreq`, has 68 bytes.
+    Flat(u16, &'a mut [u8; 128]),
+    /// `SIOCGIFCONF`. The length is set to how much was filled.
+    List(&'a mut Vec<u8>),
+    /// `SIOCETHTOOL` on the named interface. No command that is passed writes more than 1,572 bytes.
+    Ethtool([u8; 16], &'a mut [u8; 2048]),
+}
+
+pub fn interface_ioctl(file: BorrowedFd<'_>, request: InterfaceRequest<'_>) -> Result<(), Errno> {
+    let ioctl = |request: libc::c_ulong, argument: *mut u8| {
+        // SAFETY: each use below passes the structure that its request takes, whole and with its
+        // pointers aimed at buffers that are large enough.
+        check(unsafe { libc::ioctl(file.as_raw_fd(), request, argument) })
+    };
+    match request {
+        InterfaceRequest::Flat(request, bytes) => ioctl(request.into(), bytes.as_mut_ptr()),
+        InterfaceRequest::List(buffer) => {
+            // struct ifconf: a padded length, then a pointer.
+            let mut list = [buffer.len(), buffer.as_mut_ptr().expose_provenance()];
+            ioctl(libc::SIOCGIFCONF, list.as_mut_ptr().cast())?;
+            buffer.truncate(list[0] & 0xffff_ffff);
+            Ok(())
+        }
+        InterfaceRequest::Ethtool(name, buffer) => {
+            let mut request = [0; size_of::<libc::ifreq>()];
+            request[..16].copy_from_slice(&name);
+            request[16..24].copy_from_slice(&buffer.as_mut_ptr().expose_provenance().to_ne_bytes());
+            ioctl(libc::SIOCETHTOOL, request.as_mut_ptr())
+        }
+    }
 }
 
 pub fn attach_filter(socket: BorrowedFd<'_>, program: &[libc::sock_filter]) -> Result<(), Errno> {

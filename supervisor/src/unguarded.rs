@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use rustix::fs::fstat;
-use slim_kmod::{Guard, HostSocket, Tag, TaggedSocket};
+use slim_kmod::{Guard, HostSocket, Reach, Tag, TaggedSocket};
 
 use crate::closes::Closes;
 
@@ -27,6 +27,10 @@ impl Guard for Unguarded {
         "none"
     }
 
+    fn reach(&self) -> Reach {
+        Reach::Nothing
+    }
+
     fn tag(&self, socket: BorrowedFd<'_>, tag: &Tag) -> io::Result<()> {
         let (inode, by_inode) = (fstat(socket)?.st_ino, Arc::clone(&self.by_inode));
         self.closes.on_close(socket, move || _ = by_inode.lock().remove(&inode))?;
@@ -43,7 +47,7 @@ impl Guard for Unguarded {
         let (all, by_inode) = (HostSocket::all()?, self.by_inode.lock());
         Ok(all
             .into_iter()
-            .filter_map(|host| Some(TaggedSocket { tag: *by_inode.get(&host.inode.into())?, host }))
+            .filter_map(|host| Some(TaggedSocket::new(*by_inode.get(&host.inode.into())?, host)))
             .collect())
     }
 }

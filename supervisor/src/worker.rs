@@ -202,8 +202,15 @@ impl Worker {
             Ok(Call::GetName { fd, end, out }) => {
                 self.on_tcp(notification, fd, |worker, caller| worker.get_name(caller, end, out));
             }
+            Ok(Call::SetOption { option, len }) => self.set_option(notification, option, len),
+            Ok(Call::GetOption { option, len }) => self.get_option(notification, option, len),
+            Ok(Call::Ioctl { fd, request, argument }) => {
+                self.ioctl(notification, fd, request, argument)
+            }
             Ok(Call::IoUringSetup) => self.io_uring_setup(notification),
-            Ok(Call::Other) | Err(_) => _ = notification.reply(Reply::Continue),
+            Ok(Call::Other) => _ = notification.reply(Reply::Continue),
+            // Going on would let a second thread map the arguments in once we had failed to read them.
+            Err(_) => _ = notification.reply(Reply::Fail(Errno::FAULT)),
         }
     }
 

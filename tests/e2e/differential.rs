@@ -10,7 +10,7 @@ use serde_json::json;
 use slim_tests::{Lab, RunExt, programs};
 
 /// A batch gets new namespaces, and so a fresh supply of ports.
-const BATCH: u64 = 2500;
+const BATCH: u64 = 2000;
 
 fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |text| text.parse().unwrap())
@@ -82,6 +82,10 @@ fn compare(settings: &str, default_count: u64) {
         assert_eq!(totals.get("unknown"), None, "Slim differs from the kernel; see above");
     }
     println!("{totals:?}");
+    assert!(
+        totals.get("not repeated").is_none_or(|&once| once <= 5 + count / 200),
+        "too many results vary from run to run"
+    );
     assert!(
         totals["fast"] > count && totals["fast"] > 4 * totals["overlay"],
         "too few connections took the fast path"

@@ -1,7 +1,9 @@
 //! End-to-end tests: the real binary, kernel, runtimes and etcd. They need root.
 
 mod addresses;
+mod applications;
 mod cluster;
+mod compatibility;
 mod differential;
 mod errors;
 mod hook;

@@ -77,3 +77,7 @@ pub fn c(name: &str, flags: &[&str]) -> PathBuf {
         cc
     })
 }
+
+pub fn compat32() -> PathBuf {
+    c("compat32", &["-m32", "-static", "-nostdlib", "-fno-pie", "-no-pie", "-fno-stack-protector"])
+}

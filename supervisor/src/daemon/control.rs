@@ -46,6 +46,7 @@ async fn perform(
         Request::Status => to_value(report::status(registry))?,
         Request::Containers => to_value(report::containers(registry))?,
         Request::Nodes => to_value(report::nodes(registry))?,
+        Request::Traps => to_value(registry.host.traps())?,
         Request::Connections => {
             let registry = Arc::clone(registry);
             tokio::task::spawn_blocking(move || {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use rustix::process::{Resource, Rlimit, geteuid, getrlimit, setrlimit};
-use slim_kmod::{EbpfGuard, Guard, Inspector};
+use slim_kmod::{EbpfGuard, Guard, HostSocket, Inspector, ModuleGuard};
 use slim_router::Instance;
 
 use super::{DaemonError, cannot};
@@ -47,16 +47,18 @@ impl Kernel {
         let inspector = Inspector::load()?;
         let closes = Closes::start()
             .map_err(cannot("watch sockets with inotify (see fs.inotify.max_user_instances)"))?;
+        HostSocket::check_kernel()?;
+        let ebpf = || EbpfGuard::load(&instance.to_string());
         let guard: Box<dyn Guard> = match choice {
-            GuardChoice::Auto | GuardChoice::Ebpf => {
-                Box::new(EbpfGuard::load(&instance.to_string())?)
-            }
-            GuardChoice::Kmod => {
-                return Err(DaemonError::Missing(
-                    "guard = \"kmod\" needs Slim's kernel module, and it is not loaded; use \"auto\"",
-                ));
-            }
+            GuardChoice::Kmod => Box::new(ModuleGuard::open()?),
+            GuardChoice::Ebpf => Box::new(ebpf()?),
             GuardChoice::None => Box::new(Unguarded::new(Arc::clone(&closes))),
+            GuardChoice::Auto => match ModuleGuard::open() {
+                Ok(module) => Box::new(module),
+                Err(module) => {
+                    Box::new(ebpf().map_err(|ebpf| DaemonError::NoGuard(Box::new([module, ebpf])))?)
+                }
+            },
         };
         let netns = Netns::of("self").map_err(cannot("open this network namespace"))?;
         let mut warnings = Vec::new();

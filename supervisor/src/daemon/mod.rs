@@ -38,8 +38,10 @@ pub enum DaemonError {
     System { action: String, source: io::Error },
     #[error("{0}")]
     Missing(&'static str),
+    #[error("no guard can run here. The module: {}. eBPF: {}. To run unprotected, set guard = \"none\"", .0[0], .0[1])]
+    NoGuard(Box<[slim_kmod::LoadError; 2]>),
     #[error(transparent)]
-    Bpf(#[from] slim_kmod::LoadError),
+    Kernel(#[from] slim_kmod::LoadError),
     #[error(transparent)]
     State(#[from] slim_router::state::StateError),
     #[error(transparent)]

@@ -96,21 +96,24 @@ impl Worker {
             return abort(socket);
         }
 
-        let (local, peer) = (preamble.destination, preamble.source);
+        let (local, peer, binding) =
+            (preamble.destination, preamble.source, group.front.twin.binding());
         let tag = Tag {
             container: self.container.key,
             local,
             peer,
             direction: Direction::Inbound,
-            bound: true,
+            bound: !binding.address.ip().to_canonical().is_unspecified(),
+            v6only: binding.v6only,
+            permit: None,
+            rate_limit: None,
         };
         if self.host.guard.tag(socket.as_fd(), &tag).is_err()
             || recv(&socket, &mut bytes, RecvFlags::empty()).is_err()
         {
             return abort(socket);
         }
-        let connection =
-            Connection::fast(socket, local, peer, group.front.twin.binding().address.is_ipv6());
+        let connection = Connection::fast(socket, local, peer, binding.address.is_ipv6());
         match group.defer {
             Some(defer)
                 if recv(&connection.socket, &mut [0], RecvFlags::PEEK) == Err(Errno::AGAIN) =>

@@ -8,7 +8,7 @@ use std::io;
 use std::os::fd::OwnedFd;
 
 use rustix::io::Errno;
-use slim_seccomp_filters::{Notification, Reply};
+use slim_seccomp_filters::{Abi, Notification, Reply};
 use tokio::net::TcpStream;
 
 use crate::caller::is_withdrawn;
@@ -16,18 +16,22 @@ use crate::worker::Worker;
 
 impl Worker {
     pub fn io_uring_setup(&mut self, notification: Notification) {
-        self.expect_unseen_accepts();
-        self.reply_once_recalled(notification, Reply::Continue, None);
+        // A 32-bit ring's socket options would pass both the filter and the eBPF guard.
+        if notification.abi() == Abi::Compat && self.host.traps().side_doors {
+            let _ = notification.reply(Reply::Fail(Errno::NOSYS));
+            return;
+        }
+        self.expect_unseen_accepts(notification);
     }
 
     /// Leaves to the kernel a call whose descriptor we cannot look at. It may be an accept.
     pub fn cannot_inspect(&mut self, notification: Notification, errno: Errno) {
         if !is_withdrawn(errno) || notification.still_waiting().is_ok() {
-            self.io_uring_setup(notification);
+            self.expect_unseen_accepts(notification);
         }
     }
 
-    fn expect_unseen_accepts(&mut self) {
+    fn expect_unseen_accepts(&mut self, notification: Notification) {
         self.inbound.bypassed = true;
         let ids: Vec<_> = self.inbound.groups.keys().copied().collect();
         for id in ids {
@@ -37,6 +41,7 @@ impl Worker {
             }
             self.tidy_group(id);
         }
+        self.reply_once_recalled(notification, Reply::Continue, None);
     }
 
     /// Host connections that came before the ring did, or raced it, cannot be handed over. Their

@@ -8,10 +8,12 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use parking_lot::Mutex;
 use rustix::io::Errno;
 use rustix::net::{Shutdown, sockopt};
+use slim_kmod::Guard;
 use slim_router::{Binding, Endpoint, HostAddr, PortRange, Twin};
 
+use crate::host::Host;
 use crate::netns::tcp_socket;
-use crate::options::{self, DEFER_ACCEPT, DETACH_FILTER, FAST_OPEN, NO_COOKIE, Role, V6ONLY};
+use crate::options::{self, DEFER_ACCEPT, DETACH_FILTER, FAST_OPEN, Receiver, Role};
 use crate::sockaddr::in_family;
 use crate::sys::{attach_filter, set_option};
 
@@ -57,22 +59,20 @@ impl TwinPorts {
     /// Opens a twin for `listener`. It has the listener's family, as its connections must.
     fn open(
         self: &Arc<Self>,
+        guard: &dyn Guard,
         listener: BorrowedFd<'_>,
         ipv6: bool,
         backlog: i32,
     ) -> Result<(OwnedFd, PortLease), Errno> {
         for lease in std::iter::from_fn(|| self.lease()).take(MAX_TRIES) {
             let socket = tcp_socket(ipv6, true)?;
-            if ipv6 {
-                set_option(socket.as_fd(), V6ONLY, 0)?;
-            }
+            options::prepare_host_socket(socket.as_fd(), ipv6, guard)?;
             sockopt::set_socket_reuseaddr(&socket, true)?;
             set_option(socket.as_fd(), DEFER_ACCEPT, SILENT_SECONDS)?;
             // Taking the preamble from the SYN saves a retransmission. It also keeps TCP from
             // seeing it as a request, and delaying its ACKs as it does in a dialogue.
-            set_option(socket.as_fd(), NO_COOKIE, 1)?;
             set_option(socket.as_fd(), FAST_OPEN, MAX_HALF_OPEN)?;
-            options::copy(listener, socket.as_fd(), Role::Twin)?;
+            options::copy(listener, Receiver::Plain(socket.as_fd()), Role::Twin)?;
             let bound =
                 rustix::net::bind(&socket, &in_family((self.address.0, lease.1).into(), ipv6));
             match bound.and_then(|()| rustix::net::listen(&socket, backlog)) {
@@ -94,17 +94,20 @@ pub struct Front {
 }
 
 impl Front {
-    /// Counts `listener` as its first. With no `ports`, the twin gets no socket.
+    /// Counts `listener` as its first. Unless `allowed`, the twin gets no socket.
     pub fn open(
-        address: HostAddr,
-        ports: Option<&Arc<TwinPorts>>,
+        host: &Host,
+        allowed: bool,
         binding: Binding,
         listener: BorrowedFd<'_>,
         backlog: i32,
     ) -> Arc<Self> {
-        let socket =
-            ports.and_then(|ports| ports.open(listener, binding.address.is_ipv6(), backlog).ok());
-        let twin = Twin::new(binding, address, socket.as_ref().map(|(_, lease)| lease.1));
+        let open = || {
+            host.twin_ports.open(&*host.guard, listener, binding.address.is_ipv6(), backlog).ok()
+        };
+        let socket = allowed.then(open).flatten();
+        let twin =
+            Twin::new(binding, host.twin_ports.address, socket.as_ref().map(|(_, lease)| lease.1));
         Arc::new(Self { twin, socket, listeners: AtomicUsize::new(1) })
     }
 

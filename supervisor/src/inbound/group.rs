@@ -135,10 +135,10 @@ impl Worker {
         listener: BorrowedFd<'_>,
         socket: &TcpSocket,
     ) -> Option<(u32, Arc<Front>)> {
-        let ports = (self.inbound.groups.len() < MAX_TWINS).then_some(&self.host.twin_ports);
+        let allowed = self.inbound.groups.len() < MAX_TWINS;
         let front = Front::open(
-            self.host.router.node().address,
-            ports,
+            &self.host,
+            allowed,
             binding_of(socket),
             listener,
             socket.backlog().cast_signed(),

@@ -14,7 +14,7 @@ use slim_kmod::Inspection;
 
 use super::doorbell::is_doorbell;
 use crate::caller::Caller;
-use crate::options::{Role, abort};
+use crate::options::{Receiver, Role, abort};
 use crate::sockaddr::{canonical, in_family};
 use crate::sys::INTERRUPT;
 use crate::worker::{Event, Worker};
@@ -134,13 +134,11 @@ impl Worker {
             Some((socket, self.host.inspector.ours(socket.as_fd()).ok().and_then(Inspection::tcp)?))
         });
         let Some(group) = self.inbound.group_of(caller.socket.inode()) else { return };
-        let to = connection.socket.as_fd();
+        let to = Receiver::Tagged(connection.socket.as_fd(), &*self.host.guard);
         // The connection exists, so it is handed over even if an option does not take.
         let _ = match inspected {
-            Some((socket, source)) => {
-                group.plans.copy(&source, || Ok(socket), to, Role::Connection)
-            }
-            None => group.plans.copy(&caller.socket, || caller.copy_socket(), to, Role::Connection),
+            Some((socket, source)) => group.plans.copy(&source, || Ok(socket), to, Role::Accepted),
+            None => group.plans.copy(&caller.socket, || caller.copy_socket(), to, Role::Accepted),
         };
     }
 

@@ -11,10 +11,10 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
-use slim_kmod::TcpSocket;
+use slim_kmod::{Guard, Reach, TcpSocket};
 
-use crate::sys::{OptionName, OptionValue, get_option, set_option};
-pub use table::{DEFER_ACCEPT, DETACH_FILTER, FAST_OPEN, FREEBIND, NO_COOKIE, V6ONLY};
+use crate::sys::{OptionName, OptionValue, get_option, set_option, set_option_bytes};
+pub use table::{DEFER_ACCEPT, DETACH_FILTER, FAST_OPEN, FREEBIND, V6ONLY};
 
 /// socket(7): a higher one needs a capability, which the daemon must not lend.
 const MAX_PRIORITY: i32 = 6;
@@ -29,16 +29,65 @@ pub enum Role {
     Dialler,
     /// A listener's twin, which settles what a handshake announces.
     Twin,
-    /// A socket that has had its handshake, or takes over from one that has.
-    Connection,
+    /// A connection that a listener has accepted.
+    Accepted,
+    /// A socket that takes over from one whose connection has ended.
+    Successor,
+}
+
+/// A socket that is to receive options.
+#[derive(Clone, Copy)]
+pub enum Receiver<'a> {
+    Plain(BorrowedFd<'a>),
+    Tagged(BorrowedFd<'a>, &'a dyn Guard),
+}
+
+impl<'a> Receiver<'a> {
+    fn fd(self) -> BorrowedFd<'a> {
+        let (Self::Plain(socket) | Self::Tagged(socket, _)) = self;
+        socket
+    }
+
+    pub fn set(self, name: OptionName, value: &[u8]) -> Result<(), Errno> {
+        let by_guard = match self {
+            Self::Tagged(socket, guard) if name.0 == libc::SOL_SOCKET => {
+                guard.set_socket_option(socket, name.1, value)
+            }
+            _ => None,
+        };
+        match by_guard {
+            Some(result) => {
+                result.map_err(|error| Errno::from_io_error(&error).unwrap_or(Errno::IO))
+            }
+            None => set_option_bytes(self.fd(), name, value),
+        }
+    }
+}
+
+/// Readies a new host socket, before it is tagged. A twin passes this on to its connections.
+pub fn prepare_host_socket(
+    socket: BorrowedFd<'_>,
+    ipv6: bool,
+    guard: &dyn Guard,
+) -> Result<(), Errno> {
+    // The underlay is IPv4, whatever the overlay address is.
+    if ipv6 {
+        set_option(socket, V6ONLY, 0)?;
+    }
+    // A control message is enough to ask for a transmit timestamp, which would otherwise come
+    // with the packet and its host addresses.
+    if guard.reach() != Reach::Nothing {
+        set_option(socket, table::TIMESTAMPING, libc::SOF_TIMESTAMPING_OPT_TSONLY.cast_signed())?;
+    }
+    set_option(socket, table::NO_COOKIE, 1)
 }
 
 type Plan = Vec<(OptionName, OptionValue)>;
 
 /// Copies the options that suit `role`, and returns the steps that it took.
-pub fn copy(from: BorrowedFd<'_>, to: BorrowedFd<'_>, role: Role) -> Result<Plan, Errno> {
-    let mut plan = Plan::new();
-    let mut set = |name, value: OptionValue| match set_option(to, name, value) {
+pub fn copy(from: BorrowedFd<'_>, receiver: Receiver<'_>, role: Role) -> Result<Plan, Errno> {
+    let (mut plan, to) = (Plan::new(), receiver.fd());
+    let mut set = |name, value: OptionValue| match receiver.set(name, value.as_bytes()) {
         Ok(()) => {
             plan.push((name, value));
             Ok(())
@@ -50,13 +99,16 @@ pub fn copy(from: BorrowedFd<'_>, to: BorrowedFd<'_>, role: Role) -> Result<Plan
     let lists = match role {
         Role::Dialler => &[table::LASTING, table::HANDSHAKE, table::DIALLING][..],
         Role::Twin => &[table::HANDSHAKE],
-        Role::Connection => &[table::LASTING],
+        Role::Accepted | Role::Successor => &[table::LASTING],
     };
     for &name in lists.iter().copied().flatten() {
         // An error means that this kernel, family or protocol has no such option.
         let (Ok(wanted), Ok(present)) = (get_option(from, name), get_option(to, name)) else {
             continue;
         };
+        // The one option here that a listener does not pass on.
+        let wanted =
+            if name == table::PRIORITY && role == Role::Accepted { 0.into() } else { wanted };
         if wanted != present
             && (name != table::PRIORITY || (0..=MAX_PRIORITY).contains(&wanted.as_int()))
         {
@@ -77,14 +129,6 @@ pub fn copy(from: BorrowedFd<'_>, to: BorrowedFd<'_>, role: Role) -> Result<Plan
     if get_option(to, table::BUFFER_LOCKS)?.as_int() != locks {
         set(table::BUFFER_LOCKS, locks.into())?;
     }
-
-    if role == Role::Dialler {
-        set(NO_COOKIE, 1.into())?;
-        // The underlay is IPv4, whatever the overlay address is.
-        if get_option(to, V6ONLY).is_ok_and(|only| only.as_int() != 0) {
-            set(V6ONLY, 0.into())?;
-        }
-    }
     Ok(plan)
 }
 
@@ -98,12 +142,12 @@ impl Plans {
         &mut self,
         source: &TcpSocket,
         open: impl FnOnce() -> Result<F, Errno>,
-        to: BorrowedFd<'_>,
+        to: Receiver<'_>,
         role: Role,
     ) -> Result<(), Errno> {
         let (key, now) = ((source.fingerprint(), source.is_ipv6()), Instant::now());
         if let Some((plan, _)) = self.0.get(&key).filter(|(_, made)| now < *made + PLAN_LIFE) {
-            return plan.iter().try_for_each(|&(name, value)| set_option(to, name, value));
+            return plan.iter().try_for_each(|&(name, value)| to.set(name, value.as_bytes()));
         }
         let plan = copy(open()?.as_fd(), to, role)?;
         if self.0.len() >= MAX_PLANS {

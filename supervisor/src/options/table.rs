@@ -22,6 +22,7 @@ const TCP_DELACK_MAX_US: i32 = 46;
 pub const PRIORITY: Name = Name(SOCKET, libc::SO_PRIORITY);
 /// Which buffer sizes were set by hand, and so are not tuned by the kernel.
 pub const BUFFER_LOCKS: Name = Name(SOCKET, 72);
+pub const TIMESTAMPING: Name = Name(SOCKET, libc::SO_TIMESTAMPING);
 pub const NO_COOKIE: Name = Name(TCP, libc::TCP_FASTOPEN_NO_COOKIE);
 pub const FAST_OPEN: Name = Name(TCP, libc::TCP_FASTOPEN);
 pub const V6ONLY: Name = Name(IPV6, libc::IPV6_V6ONLY);
@@ -78,7 +79,7 @@ pub const LASTING: &[Name] = &[
     Name(SOCKET, libc::SO_SNDTIMEO),
     Name(SOCKET, libc::SO_TIMESTAMP),
     Name(SOCKET, libc::SO_TIMESTAMPNS),
-    Name(SOCKET, libc::SO_TIMESTAMPING),
+    TIMESTAMPING,
     Name(SOCKET, libc::SO_RXQ_OVFL),
     Name(SOCKET, libc::SO_PEEK_OFF),
     Name(SOCKET, libc::SO_BUSY_POLL),

@@ -54,7 +54,9 @@ fn every_option_changes_the_fingerprint_and_is_copied_both_fresh_and_from_a_plan
         let mut plans = Plans::default();
         for opens in [Ok(source.as_fd()), Err(Errno::BADF)] {
             let target = tcp_socket(true, false).unwrap();
-            plans.copy(&describe(&source), || opens, target.as_fd(), Role::Dialler).unwrap();
+            plans
+                .copy(&describe(&source), || opens, Receiver::Plain(target.as_fd()), Role::Dialler)
+                .unwrap();
             for &other in names.iter().chain([&table::BUFFER_LOCKS]) {
                 assert_eq!(
                     get_option(target.as_fd(), other),

@@ -8,7 +8,7 @@ import struct
 libc = ctypes.CDLL(None, use_errno=True)
 BAD_POINTER = ctypes.c_void_p(8)
 NUMBERS = {"SO_MAX_PACING_RATE": 47, "IP_MTU_DISCOVER": 10, "IP_RECVERR": 11,
-           "IP_BIND_ADDRESS_NO_PORT": 24, "SO_TIMESTAMP": 29}
+           "IP_BIND_ADDRESS_NO_PORT": 24, "SO_TIMESTAMP": 29, "SO_NETNS_COOKIE": 71}
 LEVELS = {"SO": socket.SOL_SOCKET, "IP": socket.IPPROTO_IP, "IPV6": socket.IPPROTO_IPV6,
           "TCP": socket.IPPROTO_TCP}
 
@@ -38,7 +38,7 @@ def setsockopt(fd, name, value):
 
 
 def getsockopt(fd, name):
-    buffer, length = ctypes.create_string_buffer(16), ctypes.c_int(16)
+    buffer, length = ctypes.create_string_buffer(16), ctypes.c_int(8 if name == "SO_NETNS_COOKIE" else 16)
     result = call("getsockopt", fd, *option(name), buffer, ctypes.byref(length))
     return result or int.from_bytes(buffer.raw[:length.value], "little")
 

@@ -15,7 +15,7 @@ import generate
 import known
 
 # Ports are used once, so that TIME_WAIT from one sequence cannot affect the next.
-FIRST_PORT, LAST_PORT = 1024, 32000
+FIRST_PORT, LAST_PORT = 1024, 32700
 
 
 class Executors:
@@ -41,7 +41,7 @@ class Executors:
         return None, (steps, plain, slim)
 
     def differs(self, steps):
-        return all(self.compare(steps)[0] == "unknown" for _ in range(2))
+        return all(self.compare(steps)[0] == "unknown" for _ in range(4))
 
     def shrink(self, steps):
         """Removes runs of steps, shorter and shorter, for as long as the difference stays."""
@@ -79,18 +79,19 @@ def main():
     executors, totals = Executors(sys.argv[3:5]), collections.Counter()
     for seed in range(first, first + count):
         verdict, cut = executors.compare(generate.sequence(seed))
-        steps, _, slim = cut
+        steps = cut[0]
         totals.update({"sequences": 1, "steps": len(steps)})
-        totals["swapped"] += sum("swapped" in notes for _, notes in slim)
-        if verdict == "unknown" and executors.differs(steps):
-            show(f"seed {seed} differs:", *executors.compare(executors.shrink(steps))[1])
-            totals["unknown"] += 1
+        if verdict == "unknown":
+            shrunk = executors.shrink(steps) if executors.differs(steps) else None
+            if shrunk and executors.differs(shrunk):
+                show(f"seed {seed} differs:", *executors.compare(shrunk)[1])
+                totals["unknown"] += 1
+            else:
+                # A timer fired at another step, or two automatic ports were equal by chance.
+                show(f"seed {seed} differed once:", *(part[-1:] for part in cut))
+                totals["not repeated"] += 1
             if totals["unknown"] == 6:
                 break
-        elif verdict == "unknown":
-            # A timer fired early on a busy machine, or two automatic ports were equal by chance.
-            show(f"seed {seed} differed once:", *(part[-1:] for part in cut))
-            totals["not repeated"] += 1
         elif verdict:
             totals[verdict] += 1
     executors.close()

@@ -58,6 +58,9 @@ class Run:
         self.fds, self.ports, self.notes = {}, {}, []
         self.epolls = [select.epoll(), select.epoll()]
         self.background = None
+        # A blocked accept takes its descriptor at the start, and under Slim at the end. So it
+        # affects neither the numbers of others nor who runs out (docs/compatibility.md).
+        self.numbers_comparable = True
 
     def settle(self):
         """Slim acts on a close just after it. This trapped call waits until it has."""
@@ -67,7 +70,7 @@ class Run:
         if not failed(fd):
             self.close(slot)
             self.fds[slot] = fd
-        return fd
+        return fd if failed(fd) or self.numbers_comparable else "a descriptor"
 
     def fd(self, slot):
         return self.fds.get(slot, 900)
@@ -105,22 +108,28 @@ class Run:
 
     def bind(self, slot, host, port):
         address = self.address(host, port)
+        if self.is_host_socket(slot):
+            self.notes.append("host socket")
         return call("bind", self.fd(slot), address, len(address))
 
     def listen(self, slot, backlog):
+        if self.is_host_socket(slot):
+            self.notes.append("host socket")
         return call("listen", self.fd(slot), backlog)
 
-    def inode(self, slot):
-        return slot in self.fds and os.fstat(self.fds[slot]).st_ino
+    def is_host_socket(self, slot):
+        cookies = [getsockopt(fd, "SO_NETNS_COOKIE") for fd in (self.fd(slot), self.barrier.fileno())]
+        return slot in self.fds and cookies[0] != cookies[1]
 
     def connect(self, slot, host, port, quirk):
         address = self.address(host, port)
         length = {"short": len(address) - 5, "long": 100, "negative": -1}.get(quirk, len(address))
         pointer = BAD_POINTER if quirk == "unreadable" else address + bytes(100)
-        before = self.inode(slot)
         result = self.bounded(BLOCKED, "connect", self.fd(slot), pointer, length)
-        if self.inode(slot) != before:
-            self.notes.append("swapped")
+        if self.is_host_socket(slot):
+            self.notes.append("fast")
+        elif result in (0, "EINPROGRESS", "EINTR") and not self.poll(slot) & select.POLLHUP:
+            self.notes.append("ordinary")
         return result
 
     def disconnect(self, slot):
@@ -137,10 +146,10 @@ class Run:
         blocking = slot in self.fds and os.get_blocking(self.fds[slot])
         fd = self.bounded(0.001 if idle and blocking else 1, "accept4", *args)
         self.settle()
-        if failed(self.store(new, fd)):
+        if failed(fd):
             return fd
-        whole = size == "whole"
-        return [fd, length.value, self.name(buffer.raw) if whole else buffer.raw.hex()]
+        address = self.name(buffer.raw) if size == "whole" else buffer.raw[:6].hex()
+        return [self.store(new, fd), length.value, address]
 
     def accept_in_background(self, slot, new):
         self.interrupt(0)
@@ -148,6 +157,7 @@ class Run:
         if slot in self.fds and not timed and getsockopt(self.fds[slot], "SO_ACCEPTCONN") == 1:
             self.background = Background(fcntl.fcntl(self.fds[slot], fcntl.F_DUPFD, 800), new)
             self.background.start()
+            self.numbers_comparable = False
 
     def rest(self):
         """Waits until the background accept has returned, or is waiting for a connection."""
@@ -167,8 +177,7 @@ class Run:
             call("tgkill", os.getpid(), background.native_id, signal.SIGUSR1)
             background.join(0.005)
         os.close(background.fd)
-        result = self.store(background.slot, background.result)
-        return result if failed(result) else "accepted"
+        return self.store(background.slot, background.result)
 
     def dup(self, slot, new):
         return self.store(new, call("dup", self.fd(slot)))
@@ -249,6 +258,8 @@ class Run:
         return results[0]
 
     def no_descriptors(self, _, step):
+        if self.background:
+            return self.step(*step)
         limits = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (max([*self.fds.values(), 40]) + 1, limits[1]))
         fillers = []

@@ -15,4 +15,26 @@ def classify(steps, plain, slim):
     return None
 
 
-KNOWN = {}
+def bind_or_listen_on_a_host_socket(steps, _, slim):
+    refused = [inner(step)[0] for step, seen in zip(steps, slim) if seen == ["EINVAL", ["host socket"]]]
+    # Where the kernel refuses listen too, it has by then given the socket a new port.
+    renamed = "listen" in refused and steps[-1][0] in ("names", "describe")
+    return renamed or slim[-1] == ["EINVAL", ["host socket"]]
+
+
+def port_held_by_a_fast_connection(steps, plain, slim):
+    had_one = any("fast" in notes for _, notes in slim)
+    results = {plain[-1][0], slim[-1][0]} if inner(steps[-1])[0] in ("bind", "listen") else None
+    return had_one and results == {"EADDRINUSE", 0}
+
+
+def backlog_shared_by_both_paths(steps, _, slim):
+    small = any(step[0] == "listen" and step[2] in (0, 1, 2) for step in map(inner, steps))
+    return small and all(any(path in notes for _, notes in slim) for path in ("fast", "ordinary"))
+
+
+KNOWN = {
+    "known: backlog shared by both paths": backlog_shared_by_both_paths,
+    "known: bind or listen on a host socket": bind_or_listen_on_a_host_socket,
+    "known: port held by a fast connection": port_held_by_a_fast_connection,
+}
