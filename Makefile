@@ -1,12 +1,13 @@
 # Each target installs what it lacks. Those that make namespaces and containers need root.
 HOSTS ?= 1
 ARGS ?=
+SECONDS ?= 60
 
 # A Go that scripts/install-tools had to fetch comes first.
 export PATH := $(CURDIR)/target/tools/bin:$(PATH):/usr/sbin:/sbin
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env env "PATH=$(PATH)")
 
-.PHONY: build demo test bench lint
+.PHONY: build demo test test-kmod fuzz bench lint
 
 build:
 	@scripts/install-tools build
@@ -24,11 +25,22 @@ test:
 	@scripts/install-tools build run test
 	cargo build --locked --workspace
 	$(AS_ROOT) cargo test --locked --workspace --no-fail-fast -- $(ARGS)
+	$(if $(ARGS),,$(MAKE) --no-print-directory test-kmod)
+
+# Boots Debian's kernels under QEMU, and runs both guards there.
+test-kmod:
+	@scripts/install-tools build run test guest
+	$(AS_ROOT) scripts/test-in-guests
+
+fuzz:
+	@scripts/install-tools build
+	cargo fuzz --version >/dev/null 2>&1 || cargo install --locked cargo-fuzz
+	for target in $$(cargo fuzz list); do cargo fuzz run --sanitizer none $$target -- -max_total_time=$(SECONDS) || exit; done
 
 lint:
 	@scripts/install-tools build run lint
 	cargo fmt --check
 	cargo clippy --locked --workspace --all-targets -- --deny warnings
-	shellcheck .ci/run scripts/*
+	shellcheck .ci/run scripts/* $(addprefix tests/guest/,run share init judge)
 	/usr/bin/python3 -m flake8 tests/programs
 	cd tests/programs/web && test -z "$$(gofmt -l .)" && go vet

@@ -9,7 +9,7 @@ fn main() {
     println!("cargo::rerun-if-env-changed=CLANG");
     let variable = |name: &str| env::var(name).unwrap_or_else(|_| panic!("cargo sets {name}"));
     let clang = env::var("CLANG").unwrap_or_else(|_| "clang".into());
-    for program in ["guard", "inspect"] {
+    for program in ["classify", "guard", "inspect"] {
         let status = Command::new(&clang)
             .args(["-target", "bpf", "-mcpu=v3", "-O2", "-g", "-Wall", "-Wextra", "-Werror"])
             .args(["-Iinclude", "-isystem", &variable("DEP_BPF_INCLUDE")])

@@ -36,6 +36,11 @@ enum Verb {
     Connections(output::Format),
     /// List the hosts of the cluster
     Nodes(output::Format),
+    /// Check, apply and inspect access rules, rate limits and priorities
+    #[command(subcommand)]
+    Policy(verbs::policy::Action),
+    /// Abort a container's fast-path connections
+    Revoke(verbs::revoke::Args),
     /// Print a new cluster key
     Keygen,
     /// The OCI hooks, for config.json or a hooks.d file to name
@@ -56,6 +61,8 @@ fn main() -> ExitCode {
         Verb::Containers(format) => verbs::containers::run(&run_dir, format),
         Verb::Connections(format) => verbs::connections::run(&run_dir, format),
         Verb::Nodes(format) => verbs::nodes::run(&run_dir, format),
+        Verb::Policy(action) => verbs::policy::run(&run_dir, action),
+        Verb::Revoke(args) => verbs::revoke::run(&run_dir, args),
         Verb::Keygen => verbs::keygen::run(),
         Verb::Hook(stage) => verbs::hook::run(&run_dir, stage),
         Verb::CleanUp(args) => verbs::clean_up::run(args),

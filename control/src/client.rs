@@ -9,6 +9,7 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 
 use crate::oci::State;
+use crate::policy::{Applied, Explanation, Question, Shown};
 use crate::{
     Connection, Container, Envelope, Node, Request, Response, RunDir, Spec, Status, VERSION,
     descriptors,
@@ -71,6 +72,27 @@ impl Client {
 
     pub fn detach(&self, state: State) -> Result<(), ClientError> {
         self.call(Request::Detach { state }, None)
+    }
+
+    /// Returns how many connections were ended.
+    pub fn revoke(
+        &self,
+        container: String,
+        peer: Option<std::net::SocketAddr>,
+    ) -> Result<usize, ClientError> {
+        self.call(Request::Revoke { container, peer }, None)
+    }
+
+    pub fn apply_policy(&self, text: String, dry_run: bool) -> Result<Applied, ClientError> {
+        self.call(Request::ApplyPolicy { text, dry_run }, None)
+    }
+
+    pub fn policy(&self) -> Result<Shown, ClientError> {
+        self.call(Request::Policy, None)
+    }
+
+    pub fn explain(&self, question: Question) -> Result<Explanation, ClientError> {
+        self.call(Request::Explain { question }, None)
     }
 
     fn call<T: DeserializeOwned>(

@@ -7,6 +7,7 @@ mod client;
 pub mod descriptors;
 mod message;
 pub mod oci;
+pub mod policy;
 mod report;
 mod run_dir;
 mod spec;

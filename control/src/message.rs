@@ -33,6 +33,18 @@ pub enum Request {
     Detach {
         state: State,
     },
+    Revoke {
+        container: String,
+        peer: Option<std::net::SocketAddr>,
+    },
+    ApplyPolicy {
+        text: String,
+        dry_run: bool,
+    },
+    Policy,
+    Explain {
+        question: crate::policy::Question,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]

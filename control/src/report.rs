@@ -58,6 +58,12 @@ pub enum Path {
     Overlay,
 }
 
+impl std::fmt::Display for Path {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.serialize(f)
+    }
+}
+
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Connection {
     /// The container's name.

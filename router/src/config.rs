@@ -6,6 +6,7 @@ use crate::{ClusterKey, HostAddr, Instance, Network, PortRange};
 
 pub struct Config {
     pub instance: Instance,
+    pub run_dir: PathBuf,
     pub state_dir: PathBuf,
     pub network: Network,
     /// The overlay's MTU, where the underlay's less the encapsulation is not right.
@@ -17,6 +18,8 @@ pub struct Config {
     pub node_address: Option<HostAddr>,
     pub router_port: u16,
     pub twin_ports: PortRange,
+    /// What priority classes share. By default, a little under what the link can send.
+    pub link_rate: Option<crate::policy::Rate>,
     /// Without it there is one host, and an embedded store.
     pub cluster: Option<ClusterConfig>,
 }

@@ -7,11 +7,13 @@ use serde::de::DeserializeOwned;
 
 use crate::records::Key;
 use crate::store::Change;
-use crate::{ContainerRecord, HostAddr, NodeRecord, OverlayAddr};
+use crate::{ContainerRecord, HostAddr, NodeRecord, Order, OverlayAddr};
 
 #[derive(Default)]
 pub struct Directory {
     pub nodes: BTreeMap<String, Arc<NodeRecord>>,
+    /// By [`Purpose`](crate::Purpose).
+    pub orders: [Option<Arc<Order>>; 2],
     pub alive: HashSet<String>,
     pub containers: HashMap<OverlayAddr, Arc<ContainerRecord>>,
 }
@@ -22,6 +24,7 @@ impl Directory {
         let key = Key::parse(&change.key)?;
         match &key {
             Key::Network => {}
+            Key::Order(purpose) => self.orders[*purpose as usize] = decode(change),
             Key::Node(name) => match decode(change) {
                 Some(node) => drop(self.nodes.insert(name.clone(), node)),
                 None => drop(self.nodes.remove(name)),

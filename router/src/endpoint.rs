@@ -13,7 +13,7 @@ use crate::twin::ANSWER_LIFE;
 use crate::{ContainerRecord, OverlayAddr, Reason, Route, Twin};
 
 pub struct Endpoint {
-    record: ContainerRecord,
+    record: Arc<ContainerRecord>,
     gate: OnceLock<Box<dyn Fn() -> bool + Send + Sync>>,
     tables: Mutex<Tables>,
 }
@@ -27,10 +27,10 @@ struct Tables {
 
 impl Endpoint {
     pub(crate) fn new(record: ContainerRecord) -> Arc<Self> {
-        Arc::new(Self { record, gate: OnceLock::new(), tables: Mutex::default() })
+        Arc::new(Self { record: Arc::new(record), gate: OnceLock::new(), tables: Mutex::default() })
     }
 
-    pub fn record(&self) -> &ContainerRecord {
+    pub fn record(&self) -> &Arc<ContainerRecord> {
         &self.record
     }
 

@@ -8,7 +8,7 @@ use crate::directory::Directory;
 use crate::overlay::Tunnel;
 use crate::records::Key;
 use crate::store::{Batch, Feed, StoreError};
-use crate::{NodeRecord, OverlayAddr, Router};
+use crate::{NodeRecord, Order, OverlayAddr, Router};
 
 pub struct Follower {
     pub router: Arc<Router>,
@@ -79,6 +79,7 @@ impl Follower {
     /// Acts on a change to the containers in `moved`, or to anything at all.
     async fn settle(&mut self, moved: Option<BTreeSet<OverlayAddr>>, revision: i64) {
         let router = Arc::clone(&self.router);
+        let everything = moved.is_none();
         let moved = match moved {
             Some(moved) => moved,
             None => {
@@ -88,6 +89,11 @@ impl Follower {
                 router.directory.read().containers.keys().copied().chain(routed).collect()
             }
         };
+        // The policy comes first: until an address has a route, its packets are dropped.
+        let moved = Vec::from_iter(moved);
+        if let Err(error) = router.update_members(&moved, everything).await {
+            tracing::error!("cannot tell nftables of new containers: {error}");
+        }
         for address in moved {
             if router.stale_claim(address).is_some() {
                 router.tidy.notify_one();
@@ -98,6 +104,10 @@ impl Follower {
             {
                 tracing::error!("cannot update the overlay route to {address}: {error}");
             }
+        }
+        for (known, order) in router.orders.iter().zip(router.directory.read().orders.clone()) {
+            let id = |order: &Option<Arc<Order>>| order.as_ref().map(|order| order.id.clone());
+            known.send_if_modified(|known| id(&std::mem::replace(known, order)) != id(known));
         }
         router.revision.send_replace(revision);
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::overlay::OverlayError;
 use crate::records::{Key, NetworkRecord, encode};
 use crate::store::{Etcd, Store, StoreError};
-use crate::{Config, HostAddr, NodeRecord};
+use crate::{Config, HostAddr, NodeRecord, Purpose};
 
 const LEASE: Duration = Duration::from_secs(15);
 
@@ -135,6 +135,9 @@ pub async fn leave(store: &Store, node: &NodeRecord, empty: bool) -> Result<(), 
     store.set(&Key::Alive(node.name.clone()).path(), None).await?;
     if empty {
         store.set(&Key::Node(node.name.clone()).path(), None).await?;
+        for purpose in [Purpose::Enforce, Purpose::Trial] {
+            store.set(&crate::router::receipt_key(purpose, &node.name), None).await?;
+        }
     }
     Ok(())
 }

@@ -43,6 +43,8 @@ impl fmt::Display for FastPath {
 pub enum Reason {
     /// This container's mode is `never`.
     Disabled,
+    /// An `[[overlay]]` entry of the policy matches.
+    Policy,
     Outside,
     UnknownAddress,
     NoListener,

@@ -4,14 +4,18 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{FastPath, HostAddr, Network, OverlayAddr, PortRange};
+use crate::{FastPath, HostAddr, Network, OverlayAddr, PortRange, Purpose};
 
 /// Everything is under this prefix, which carries the format's version.
 pub const PREFIX: &str = "/slim/v1/";
 
+/// Each node's answer to a policy. No host follows these, or each would hear from all the rest.
+pub const RECEIPTS: &str = "/slim/receipts/v1/";
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Key {
     Network,
+    Order(Purpose),
     Node(String),
     /// Exists, under a lease, while the node's daemon runs.
     Alive(String),
@@ -23,6 +27,8 @@ impl Key {
     pub fn path(&self) -> String {
         match self {
             Self::Network => format!("{PREFIX}network"),
+            Self::Order(Purpose::Enforce) => format!("{PREFIX}policy"),
+            Self::Order(Purpose::Trial) => format!("{PREFIX}trial"),
             Self::Node(name) => format!("{PREFIX}nodes/{name}"),
             Self::Alive(name) => format!("{PREFIX}alive/{name}"),
             Self::Container(address) => format!("{PREFIX}containers/{address}"),
@@ -34,6 +40,8 @@ impl Key {
         let path = path.strip_prefix(PREFIX)?;
         match path.split_once('/') {
             None if path == "network" => Some(Self::Network),
+            None if path == "policy" => Some(Self::Order(Purpose::Enforce)),
+            None if path == "trial" => Some(Self::Order(Purpose::Trial)),
             Some(("nodes", name)) => Some(Self::Node(name.into())),
             Some(("alive", name)) => Some(Self::Alive(name.into())),
             Some(("containers", address)) => {

@@ -145,7 +145,7 @@ static __always_inline int slim_set_option(struct slim_tag *tag, struct slim_req
 	/* The IP level takes a value of any length. */
 	if (request->len < 4 && request->level == 0)
 		value &= 0xff;
-	else if (request->len < 4 && request->level == 1)
+	else if (request->len < 4 && request->level == 1 && key != SLIM_SOCKET(25) /* a name */)
 		return -EINVAL;
 
 	switch (key) {

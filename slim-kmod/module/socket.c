@@ -33,17 +33,15 @@ static int slim_release(struct socket *sock)
 	return err;
 }
 
-static void show_ipv4(struct sockaddr_in *name, const __be32 *addr, __be16 port, bool may_forget)
+static void show_ipv4(struct sockaddr_in *name, const __be32 *addr, __be16 port)
 {
-	if (name->sin_addr.s_addr || !may_forget)
-		name->sin_addr.s_addr = addr[3];
+	name->sin_addr.s_addr = addr[3];
 	name->sin_port = port;
 }
 
-static void show_ipv6(struct sockaddr_in6 *name, const __be32 *addr, __be16 port, bool may_forget)
+static void show_ipv6(struct sockaddr_in6 *name, const __be32 *addr, __be16 port)
 {
-	if (!ipv6_addr_any(&name->sin6_addr) || !may_forget)
-		memcpy(&name->sin6_addr, addr, sizeof(name->sin6_addr));
+	memcpy(&name->sin6_addr, addr, sizeof(name->sin6_addr));
 	name->sin6_port = port;
 	name->sin6_flowinfo = 0;
 	name->sin6_scope_id = 0;
@@ -54,7 +52,6 @@ static int slim_getname(struct socket *sock, struct sockaddr *name, int peer)
 	int len = slim_kernel_ops(sock)->getname(sock, name, peer);
 	struct slim_tag tag;
 	const __be32 *addr;
-	bool may_forget;
 	__be16 port;
 
 	if (len < 0)
@@ -62,12 +59,13 @@ static int slim_getname(struct socket *sock, struct sockaddr *name, int peer)
 	slim_tag_read(slim_tag_of(sock), &tag);
 	addr = peer ? tag.peer_addr : tag.local_addr;
 	port = peer ? tag.peer_port : tag.local_port;
-	/* A disconnect takes away a local address that the application did not choose. */
-	may_forget = !peer && !(tag.flags & SLIM_TAG_BOUND);
+	/* A disconnect forgets the peer's port, and a local address that the kernel chose. */
+	if (!peer && !(tag.flags & SLIM_TAG_BOUND) && !READ_ONCE(inet_sk(sock->sk)->inet_dport))
+		memset(tag.local_addr, 0, sizeof(tag.local_addr));
 	if (name->sa_family == AF_INET)
-		show_ipv4((struct sockaddr_in *)name, addr, port, may_forget);
+		show_ipv4((struct sockaddr_in *)name, addr, port);
 	else
-		show_ipv6((struct sockaddr_in6 *)name, addr, port, may_forget);
+		show_ipv6((struct sockaddr_in6 *)name, addr, port);
 	return len;
 }
 

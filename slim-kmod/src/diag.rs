@@ -42,7 +42,7 @@ impl HostSocket {
     }
 
     /// Aborts each connection, unless it has ended since it was listed.
-    pub(crate) fn abort<'a>(sockets: impl IntoIterator<Item = &'a Self>) -> io::Result<()> {
+    pub fn abort<'a>(sockets: impl IntoIterator<Item = &'a Self>) -> io::Result<()> {
         let netlink = open()?;
         for socket in sockets {
             let request = Request {

@@ -4,22 +4,27 @@
 //! The [`Inspector`] tells the supervisor what an application's socket is like.
 
 mod cgroup;
+mod classifier;
 mod diag;
 mod ebpf;
 mod inspect;
 mod load;
 mod module;
+mod storage;
 mod sys;
 mod tag;
 
 use std::io;
-use std::os::fd::BorrowedFd;
+use std::os::fd::{BorrowedFd, OwnedFd};
 
+pub use classifier::{Classifier, Treatment};
 pub use diag::HostSocket;
 pub use ebpf::EbpfGuard;
 pub use inspect::{FileId, Inspection, Inspector, Phase, TcpSocket, Watch};
 pub use load::LoadError;
 pub use module::ModuleGuard;
+pub use storage::TagStorage;
+pub use sys::set_pacing_rate;
 pub use tag::{ContainerKey, Direction, Tag, TaggedSocket};
 
 /// Keeps tags on sockets. A tag belongs to the socket and not to a descriptor, so it follows
@@ -49,6 +54,20 @@ pub trait Guard: Send + Sync {
         let mut sockets = self.sockets()?;
         sockets.retain(|socket| socket.tag.container == container);
         self.revoke(&sockets)
+    }
+
+    /// Changes a live socket's limit, in bytes a second. `open` finds a descriptor for it, which
+    /// is slow, and fails if its holder has just moved it.
+    fn limit(
+        &self,
+        socket: &TaggedSocket,
+        rate: Option<u64>,
+        open: &dyn Fn() -> Option<OwnedFd>,
+    ) -> io::Result<()>;
+
+    /// The guard's tags, if it keeps them where BPF programs can read them.
+    fn storage(&self) -> Option<&TagStorage> {
+        None
     }
 
     /// Sets a `SOL_SOCKET` option of a tagged socket under the guard's rules. Only a guard whose

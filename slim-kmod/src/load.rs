@@ -1,7 +1,7 @@
 //! Loads an embedded BPF object.
 
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::{Path, PathBuf};
 
 use libbpf_rs::{Object, ObjectBuilder, OpenObject, PrintLevel};
@@ -39,17 +39,38 @@ pub enum LoadError {
 const BTF: &str = "/sys/kernel/btf/vmlinux";
 
 pub fn load(object: &'static str, elf: &[u8]) -> Result<Object, LoadError> {
+    load_sharing(object, elf, None)
+}
+
+/// Uses `tags` in place of the object's own tag map.
+pub fn load_sharing(
+    object: &'static str,
+    elf: &[u8],
+    tags: Option<BorrowedFd<'_>>,
+) -> Result<Object, LoadError> {
+    let mut opened = open(object, elf)?;
+    if let Some((mut map, tags)) = opened.maps_mut().find(|map| map.name() == "slim_tags").zip(tags)
+    {
+        map.reuse_fd(tags).map_err(refused(object))?;
+    }
+    opened.load().map_err(refused(object))
+}
+
+pub fn open(object: &'static str, elf: &[u8]) -> Result<OpenObject, LoadError> {
     if !Path::new(BTF).exists() {
         return Err(LoadError::NoBtf);
     }
     libbpf_rs::set_print(Some((PrintLevel::Info, |_, text| {
         tracing::debug!("{}", text.trim_end())
     })));
-    let refused = |source: libbpf_rs::Error| match source.kind() {
+    ObjectBuilder::default().open_memory(elf).map_err(refused(object))
+}
+
+fn refused(object: &'static str) -> impl Fn(libbpf_rs::Error) -> LoadError {
+    move |source| match source.kind() {
         libbpf_rs::ErrorKind::PermissionDenied if !has_capabilities() => LoadError::NotPermitted,
         _ => LoadError::Refused { object, source },
-    };
-    ObjectBuilder::default().open_memory(elf).and_then(OpenObject::load).map_err(refused)
+    }
 }
 
 /// The verifier also says `EACCES`, of a program that it finds unsafe.

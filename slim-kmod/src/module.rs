@@ -3,12 +3,12 @@
 use std::collections::HashMap;
 use std::fs::File;
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
 use crate::sys::{module_call, module_list, module_set_option};
-use crate::tag::RawTag;
+use crate::tag::{NO_RATE_LIMIT, RawTag};
 use crate::{ContainerKey, Guard, HostSocket, LoadError, Reach, Tag, TaggedSocket};
 
 const DEVICE: &str = "/dev/slim";
@@ -20,6 +20,7 @@ const TAG: u8 = 1;
 const GET_TAG: u8 = 2;
 const REVOKE: u8 = 4;
 const REVOKE_CONTAINER: u8 = 5;
+const LIMIT: u8 = 6;
 
 /// `struct slim_socket`
 #[derive(FromBytes, IntoBytes)]
@@ -114,6 +115,15 @@ impl Guard for ModuleGuard {
 
     fn revoke_container(&self, container: ContainerKey) -> io::Result<()> {
         self.tell(REVOKE_CONTAINER, container.0)
+    }
+
+    fn limit(
+        &self,
+        socket: &TaggedSocket,
+        rate: Option<u64>,
+        _: &dyn Fn() -> Option<OwnedFd>,
+    ) -> io::Result<()> {
+        found(self.tell(LIMIT, [socket.id, rate.unwrap_or(NO_RATE_LIMIT)])).map(drop)
     }
 
     fn set_socket_option(

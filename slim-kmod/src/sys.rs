@@ -131,3 +131,21 @@ pub fn module_set_option(
     );
     module_call(device, 7, false, true, &mut request).map(drop)
 }
+
+/// Sets `SO_MAX_PACING_RATE`, in bytes a second.
+pub fn set_pacing_rate(socket: BorrowedFd<'_>, rate: u64) -> io::Result<()> {
+    const SO_MAX_PACING_RATE: i32 = 47;
+    // SAFETY: the kernel reads the 8 bytes of `rate`, which outlives the call.
+    match unsafe {
+        libc::setsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_SOCKET,
+            SO_MAX_PACING_RATE,
+            (&raw const rate).cast(),
+            8,
+        )
+    } {
+        0 => Ok(()),
+        _ => Err(io::Error::last_os_error()),
+    }
+}

@@ -64,8 +64,8 @@ pub(crate) struct RawTag {
     permit_addr: [u8; 4],
     permit_port: U16,
     reserved: u16,
-    rate_limit: u64,
-    rate_wanted: u64,
+    pub rate_limit: u64,
+    pub rate_wanted: u64,
     shadow: [u32; 8],
 }
 

@@ -3,7 +3,9 @@
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
-use slim_kmod::{Phase, TcpSocket};
+use rustix::io::Errno;
+use slim_kmod::{Direction, Phase, TcpSocket};
+use slim_router::policy::{Action, Decision};
 use slim_router::{Destination, OverlayAddr, Reason, Route};
 use slim_seccomp_filters::Reply;
 
@@ -91,7 +93,18 @@ impl Worker {
         }
         match found.or_else(|| self.host.router.find(attempt.container, attempt.peer)) {
             None => self.look_up(caller, asked, attempt),
-            Some(Ok(route)) => self.dial(caller, attempt, &route),
+            Some(Ok(route)) => {
+                match self.judge(Direction::Outbound, attempt.source, attempt.peer) {
+                    // On the overlay, nftables answers with a reset.
+                    Decision { action: Action::Deny, .. } => {
+                        caller.reply(Reply::Fail(Errno::CONNREFUSED))
+                    }
+                    Decision { overlay: true, .. } => {
+                        self.fall_back(caller, attempt.peer, Reason::Policy)
+                    }
+                    _ => self.dial(caller, attempt, &route),
+                }
+            }
             Some(Err(Reason::NoListener)) if attempt.container == own => {
                 caller.reply(Reply::Continue)
             }

@@ -63,6 +63,12 @@ impl Worker {
             }
             Err(NotDialled::Fail(errno)) => return caller.reply(Reply::Fail(errno)),
         };
+        self.catch_up_with_policy(
+            socket.as_fd(),
+            Direction::Outbound,
+            attempt.source,
+            attempt.peer,
+        );
         self.host.tally.fast();
         self.container.tally.fast();
         if attempt.container == self.container.endpoint.address() {
@@ -107,9 +113,9 @@ impl Worker {
             bound: caller.socket.is_address_bound(),
             v6only: caller.socket.is_v6only(),
             permit: Some(twin),
-            rate_limit: None,
+            rate_limit: self.verdicts.rate_limit,
         };
-        guard.tag(socket.as_fd(), &tag).map_err(|_| Reason::Resources)?;
+        self.host.tag(socket.as_fd(), &tag).map_err(|_| Reason::Resources)?;
         let (source, receiver) = (|| Ok(original.as_fd()), Receiver::Tagged(socket.as_fd(), guard));
         self.dialling
             .plans

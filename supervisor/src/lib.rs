@@ -4,6 +4,7 @@
 //! [`connect`], [`listen`] and [`accept`]. Everything else runs on tokio, under [`daemon`].
 
 mod accept;
+mod access;
 mod caller;
 mod closes;
 pub mod config;
@@ -20,6 +21,7 @@ mod mediate;
 mod names;
 mod netns;
 mod options;
+mod processes;
 mod reuse;
 mod sockaddr;
 mod source_ports;

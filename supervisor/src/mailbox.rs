@@ -23,6 +23,10 @@ pub enum Mail {
     ListenerStopped {
         inode: u32,
     },
+    /// The directory has had its chance to learn who sent this greeting.
+    CaughtUp {
+        greeting: u32,
+    },
     Stop,
 }
 

@@ -26,6 +26,10 @@ pub fn sockets(process: impl std::fmt::Display) -> io::Result<Vec<Row>> {
 }
 
 impl Row {
+    pub fn is_doorbell(&self) -> bool {
+        [self.local, self.peer].iter().any(|end| crate::inbound::is_doorbell(end.ip()))
+    }
+
     pub fn is_held_connection(&self) -> bool {
         !self.listening && self.inode != 0
     }

@@ -2,12 +2,12 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::os::fd::BorrowedFd;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use rustix::fs::fstat;
-use slim_kmod::{Guard, HostSocket, Reach, Tag, TaggedSocket};
+use slim_kmod::{Guard, HostSocket, Reach, Tag, TaggedSocket, set_pacing_rate};
 
 use crate::closes::Closes;
 
@@ -35,7 +35,20 @@ impl Guard for Unguarded {
         let (inode, by_inode) = (fstat(socket)?.st_ino, Arc::clone(&self.by_inode));
         self.closes.on_close(socket, move || _ = by_inode.lock().remove(&inode))?;
         self.by_inode.lock().insert(inode, *tag);
-        Ok(())
+        tag.rate_limit.map_or(Ok(()), |rate| set_pacing_rate(socket, rate))
+    }
+
+    fn limit(
+        &self,
+        socket: &TaggedSocket,
+        rate: Option<u64>,
+        open: &dyn Fn() -> Option<OwnedFd>,
+    ) -> io::Result<()> {
+        self.by_inode
+            .lock()
+            .entry(socket.host.inode.into())
+            .and_modify(|tag| tag.rate_limit = rate);
+        open().map_or(Ok(()), |socket| set_pacing_rate(socket.as_fd(), rate.unwrap_or(u64::MAX)))
     }
 
     fn tag_of(&self, socket: BorrowedFd<'_>) -> io::Result<Option<Tag>> {

@@ -16,6 +16,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use slim_seccomp_filters::{Call, Decoder, Listener, Notification, Reply, Tid};
 
+use crate::access::Verdicts;
 use crate::caller::{Caller, Threads};
 use crate::container::Container;
 use crate::dial::Dialling;
@@ -78,6 +79,7 @@ pub struct Worker {
     pub epoll: OwnedFd,
     pub threads: Threads,
     pub lookups: HashMap<Tid, Lookup>,
+    pub verdicts: Verdicts,
     pub dialling: Dialling,
     pub inbound: Inbound,
     filters: Vec<Listener>,
@@ -99,6 +101,7 @@ impl Worker {
             epoll,
             threads: Threads::default(),
             lookups: HashMap::new(),
+            verdicts: Verdicts::default(),
             dialling: Dialling::default(),
             filters: Vec::new(),
             decoder: Decoder::default(),
@@ -181,6 +184,7 @@ impl Worker {
                 Mail::Filter(filter) => self.filters.push(filter),
                 Mail::Found { caller, peer, route } => self.lookup_ended(caller, peer, route),
                 Mail::ListenerStopped { inode } => self.listener_stopped(inode),
+                Mail::CaughtUp { greeting } => self.caught_up(greeting),
                 Mail::Stop => self.stopping = true,
             }
         }

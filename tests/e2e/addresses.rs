@@ -50,17 +50,10 @@ fn with_a_guard_address_calls_do_not_reach_the_daemon() {
     let host = lab.lone_host("");
     let (mut server, mut client) = (server(&host, "", 80), host.python(""));
     assert_eq!(connect(&mut client, &mut server, 80), "fast");
-    let signal = |signal| {
-        rustix::process::kill_process(
-            rustix::process::Pid::from_raw(host.daemon().pid().cast_signed()).unwrap(),
-            signal,
-        )
-        .unwrap()
-    };
-    signal(rustix::process::Signal::STOP);
+    host.signal(rustix::process::Signal::STOP);
     assert_eq!(client.eval("c.sendall(b'x'); c.getpeername()"), json!([server.ip, 80]));
     assert_eq!(server.eval("[c.recv(1), c.getsockname()]"), json!(["x", [server.ip, 80]]));
-    signal(rustix::process::Signal::CONT);
+    host.signal(rustix::process::Signal::CONT);
 }
 
 #[test]

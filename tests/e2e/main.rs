@@ -6,10 +6,13 @@ mod cluster;
 mod compatibility;
 mod differential;
 mod errors;
+mod guard;
 mod hook;
 mod main_job;
 mod overlay;
+mod policy;
 mod run;
+mod shaping;
 
 use slim_tests::Python;
 

@@ -81,6 +81,29 @@ impl<'lab> Etcd<'lab> {
         self.process = Some(process);
     }
 
+    /// Drops all packets between etcd and `host`, until [`Self::heal`].
+    pub fn cut_off(&self, host: &crate::Host) {
+        let chain = |hook, end| {
+            format!(
+                "chain {hook} {{ type filter hook {hook} priority 0; ip {end} {} drop; }};",
+                host.address
+            )
+        };
+        self.lab
+            .switch
+            .command("nft")
+            .arg(format!(
+                "table ip cut {{ {} {} }}",
+                chain("input", "saddr"),
+                chain("output", "daddr")
+            ))
+            .check();
+    }
+
+    pub fn heal(&self) {
+        self.lab.switch.sh("nft delete table ip cut");
+    }
+
     /// Runs `etcdctl`.
     pub fn control(&self, arguments: &str) -> String {
         self.lab.switch.sh(&format!("etcdctl --endpoints {} {arguments}", self.url()))

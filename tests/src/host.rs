@@ -60,7 +60,10 @@ impl<'lab> Host<'lab> {
         } else {
             format!("node.name = '{}'", self.name)
         };
-        std::fs::write(self.config_path(), format!("{settings}\n{name}\n")).unwrap();
+        // This is how one suite runs against each guard.
+        let guard = std::env::var("SLIM_TEST_GUARD").ok().filter(|_| !settings.contains("guard ="));
+        let guard = guard.map(|guard| format!("guard = '{guard}'")).unwrap_or_default();
+        std::fs::write(self.config_path(), format!("{settings}\n{name}\n{guard}\n")).unwrap();
         let mut command = self.slim();
         command.args(["daemon", "--config"]).arg(self.config_path());
         command
@@ -98,7 +101,7 @@ impl<'lab> Host<'lab> {
 
     #[track_caller]
     pub fn json(&self, verb: &str) -> Value {
-        serde_json::from_str(&self.slim().args([verb, "--json"]).check()).unwrap()
+        serde_json::from_str(&self.slim().args(verb.split(' ')).arg("--json").check()).unwrap()
     }
 
     #[track_caller]
@@ -114,6 +117,17 @@ impl<'lab> Host<'lab> {
 
     pub fn fallbacks(&self) -> Value {
         self.json("status")["fallbacks"].clone()
+    }
+
+    /// Applies a policy, which every running host must take. Returns what `apply` printed.
+    #[track_caller]
+    pub fn apply(&self, policy: &str) -> String {
+        self.slim().args(["policy", "apply"]).arg(self.lab.write("applied.toml", policy)).check()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        let pid = rustix::process::Pid::from_raw(self.daemon().pid().cast_signed()).unwrap();
+        rustix::process::kill_process(pid, signal).unwrap();
     }
 
     pub fn wait_for_nodes(&self, count: usize) {
@@ -152,7 +166,7 @@ impl<'lab> Host<'lab> {
 
     /// Everything of the host's network that Slim could change.
     pub fn network(&self) -> String {
-        self.namespace.sh("ip -o link | cut -d: -f2; ip -o address; ip route show table all; ip -4 rule; nft list ruleset; sysctl net.ipv4.tcp_fastopen; ss -Hltun | sort")
+        self.namespace.sh("ip -o link | cut -d: -f2; ip -o address; ip route show table all; ip -4 rule; nft list ruleset; tc qdisc; sysctl net.ipv4.tcp_fastopen; ss -Hltun | sort")
     }
 
     /// The daemon's threads that serve containers, and its descriptors for their sockets.

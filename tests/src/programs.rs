@@ -37,7 +37,8 @@ fn build(name: &str, command: impl FnOnce(&Path) -> Command) -> PathBuf {
     static BUILT: Mutex<Vec<String>> = Mutex::new(Vec::new());
     let path = output().join("programs").join(name);
     let mut built = BUILT.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
-    if !built.iter().any(|done| done == name) {
+    // An emulated guest is too slow to compile, so its host has done that.
+    if !built.iter().any(|done| done == name) && std::env::var_os("SLIM_GUEST").is_none() {
         std::fs::create_dir_all(path.parent().unwrap()).unwrap();
         let finished = command(&path).start().finish_within(Duration::from_secs(600));
         assert_eq!(finished.code, 0, "cannot build {name}: {}", finished.stderr);

@@ -1,4 +1,4 @@
-use slim_control::{Client, Path, RunDir};
+use slim_control::{Client, RunDir};
 
 use crate::output::Format;
 
@@ -7,12 +7,11 @@ pub fn run(run_dir: &RunDir, format: Format) -> crate::Outcome {
         &Client::new(run_dir).connections()?,
         ["CONTAINER", "LOCAL", "PEER", "PATH", "REASON"],
         |row| {
-            let path = if row.path == Path::Fast { "fast" } else { "overlay" };
             [
                 row.container.clone(),
                 row.local.to_string(),
                 row.peer.to_string(),
-                path.into(),
+                row.path.to_string(),
                 row.reason.clone().unwrap_or_default(),
             ]
         },

@@ -7,5 +7,7 @@ pub mod daemon;
 pub mod hook;
 pub mod keygen;
 pub mod nodes;
+pub mod policy;
+pub mod revoke;
 pub mod run;
 pub mod status;

@@ -3,12 +3,9 @@
 use std::collections::BTreeSet;
 use std::io;
 use std::net::SocketAddr;
-use std::process::Stdio;
-
-use tokio::io::AsyncWriteExt;
-use tokio::process::Command;
 
 use super::Names;
+use super::command::{delete_table, nft};
 use crate::NodeRecord;
 use crate::records::NetworkRecord;
 
@@ -40,16 +37,11 @@ impl Firewall {
 
     /// Replaces the whole table in one transaction.
     pub async fn install(&self, nodes: &[NodeRecord]) -> io::Result<()> {
-        nft(&(self.removal() + &self.table(nodes))).await
+        nft(&(delete_table(&self.names.0.to_string()) + &self.table(nodes))).await.map(drop)
     }
 
     pub async fn remove(&self) -> io::Result<()> {
-        nft(&self.removal()).await
-    }
-
-    /// Adding first makes the deletion succeed whether or not the table was there.
-    fn removal(&self) -> String {
-        format!("add table inet {0}\ndelete table inet {0}\n", self.names.0)
+        nft(&delete_table(&self.names.0.to_string())).await.map(drop)
     }
 
     /// Only addresses and numbers go into this text, never a name that a user chose.
@@ -93,6 +85,7 @@ impl Firewall {
                 chain forward {{
                     type filter hook forward priority filter - 1
                     iifname "{veths}" goto from_container
+                    iifname "{tunnel}" fib saddr . iif oif missing drop
                     iifname "{tunnel}" oifname "{veths}" accept
                     iifname "{tunnel}" drop
                     oifname "{tunnel}" drop
@@ -123,26 +116,4 @@ impl Firewall {
 fn list<T: ToString>(items: impl Iterator<Item = T>) -> String {
     let unique: BTreeSet<_> = items.map(|item| item.to_string()).collect();
     Vec::from_iter(unique).join(", ")
-}
-
-async fn nft(script: &str) -> io::Result<()> {
-    let mut command = Command::new("nft");
-    command.args(["-f", "-"]).stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::piped());
-    let mut child = command.spawn().map_err(|error| {
-        io::Error::new(error.kind(), format!("cannot run nft: {error}; install nftables"))
-    })?;
-    if let Some(mut stdin) = child.stdin.take() {
-        // If nft has gone already, its own message says why.
-        let _ = stdin.write_all(script.as_bytes()).await;
-    }
-    let output = child.wait_with_output().await?;
-    if output.status.success() {
-        return Ok(());
-    }
-    let message = String::from_utf8_lossy(&output.stderr);
-    let message: Vec<_> = message.lines().take(2).map(str::trim).collect();
-    Err(io::Error::other(format!(
-        "nft said: {}; the kernel needs nf_tables with NAT, fib and reject",
-        message.join(" in ")
-    )))
 }

@@ -4,8 +4,11 @@
 //! container a route into one VXLAN device. Every neighbour entry is static, so nothing is
 //! flooded or learnt, and no container can answer for another's address.
 
+mod access;
+mod command;
 mod firewall;
 mod netlink;
+mod shaping;
 mod tunnel;
 mod veth;
 
@@ -15,12 +18,15 @@ use std::os::fd::BorrowedFd;
 
 use ipnet::IpNet;
 use rtnetlink::packet_route::route::RouteType;
+use tokio::sync::Mutex;
 
 use crate::records::NetworkRecord;
-use crate::{Instance, NodeRecord, OverlayAddr};
+use crate::{Config, Instance, NodeRecord, OverlayAddr};
 use firewall::Firewall;
 use netlink::{Netlink, Route};
+pub use shaping::{DROP_CLASS, Placement};
 pub use tunnel::Tunnel;
+pub use veth::is_gateway;
 
 /// The source addresses of the supervisor's doorbells, local to every container.
 pub const DOORBELL_V4: Ipv4Addr = Ipv4Addr::new(127, 83, 76, 77);
@@ -71,6 +77,10 @@ impl Names {
         format!("{}{:08x}", self.veth_prefix(), address.0.to_bits())
     }
 
+    fn ifb(self) -> String {
+        format!("slimtc{:05x}", self.0.short())
+    }
+
     fn tunnel(self) -> String {
         format!("slimvx{:05x}", self.0.short())
     }
@@ -110,35 +120,49 @@ pub struct Overlay {
     settings: NetworkRecord,
     firewall: Firewall,
     mtu: u32,
+    pub access: Mutex<access::AccessTable>,
+    pub shaper: Mutex<shaping::Shaper>,
 }
 
 impl Overlay {
     /// Looks at the host, and changes nothing yet.
     pub async fn plan(
-        instance: Instance,
+        config: &Config,
         settings: NetworkRecord,
         node: &NodeRecord,
         etcd: &[SocketAddr],
-        mtu: Option<u32>,
     ) -> Result<Self, OverlayError> {
         let netlink = Netlink::open().doing("open a netlink socket")?;
-        let underlay = netlink
-            .underlay_mtu(node.address)
+        let (link, mtu) = netlink
+            .underlay(node.address)
             .await
             .doing(format!("use {} as this node's address", node.address))?;
-        let mtu = mtu.unwrap_or(if etcd.is_empty() {
-            underlay
+        let mtu = config.mtu.unwrap_or(if etcd.is_empty() {
+            mtu
         } else {
-            underlay.saturating_sub(ENCAPSULATION)
+            mtu.saturating_sub(ENCAPSULATION)
         });
-        let names = Names(instance);
+        let names = Names(config.instance);
         Ok(Self {
+            firewall: Firewall::new(names, settings, node, etcd),
+            access: access::AccessTable::new(names, settings.network).into(),
+            shaper: shaping::Shaper::new(
+                netlink.clone(),
+                names,
+                link,
+                config.link_rate,
+                &config.run_dir,
+            )
+            .into(),
             netlink,
             names,
             settings,
-            firewall: Firewall::new(names, settings, node, etcd),
             mtu,
         })
+    }
+
+    pub fn vxlan_port(&self) -> u16 {
+        self.settings.vxlan_port
     }
 
     pub fn mtu(&self) -> u32 {
@@ -203,6 +227,8 @@ impl Overlay {
             results.push(self.netlink.delete_route(route).await.doing("remove the subnet's route"));
         }
         results.push(self.firewall.remove().await.doing("remove the nftables rules"));
+        results.push(self.access.lock().await.remove().await.doing("remove the policy's rules"));
+        results.push(self.shaper.lock().await.remove().await.doing("stop shaping"));
         results.into_iter().filter_map(Result::err).collect()
     }
 

@@ -212,9 +212,9 @@ impl Netlink {
         }
     }
 
-    /// The MTU of the link that has `address`. Loopback says nothing of the network, so there
+    /// The name and MTU of the link that has `address`. Loopback says nothing of the network, so there
     /// the default route's link counts.
-    pub async fn underlay_mtu(&self, address: HostAddr) -> io::Result<u32> {
+    pub async fn underlay(&self, address: HostAddr) -> io::Result<(Option<String>, u32)> {
         // Connections between this host's containers cross it.
         if !self.link("lo").await?.is_some_and(|lo| lo.header.flags.contains(LinkFlags::Up)) {
             return Err(io::Error::other("the loopback link is down; run `ip link set lo up`"));
@@ -232,16 +232,18 @@ impl Netlink {
                 .filter(|route| route.header.destination_prefix_length == 0)
                 .find_map(route_link),
         };
-        let Some(link) = link.filter(|&link| link != LOOPBACK) else { return Ok(ETHERNET_MTU) };
-        let link =
-            self.0.link().get().match_index(link).execute().try_next().await.map_err(to_io)?;
-        let mtu =
-            link.into_iter().flat_map(|link| link.attributes).find_map(
-                |attribute| match attribute {
-                    LinkAttribute::Mtu(mtu) => Some(mtu),
-                    _ => None,
-                },
-            );
-        Ok(mtu.unwrap_or(ETHERNET_MTU))
+        let (mut name, mut mtu) = (None, ETHERNET_MTU);
+        if let Some(link) = link.filter(|&link| link != LOOPBACK) {
+            let link =
+                self.0.link().get().match_index(link).execute().try_next().await.map_err(to_io)?;
+            for attribute in link.into_iter().flat_map(|link| link.attributes) {
+                match attribute {
+                    LinkAttribute::Mtu(its) => mtu = its,
+                    LinkAttribute::IfName(its) => name = Some(its),
+                    _ => {}
+                }
+            }
+        }
+        Ok((name, mtu))
     }
 }

@@ -21,6 +21,11 @@ const GATEWAY_V6: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 1);
 const CONTAINER_MAC: u8 = 0x53;
 const GATEWAY_MAC: u8 = 0x47;
 
+/// Whether a container that hears from `ip` hears from its own host.
+pub fn is_gateway(ip: IpAddr) -> bool {
+    ip == GATEWAY_V4 || ip == GATEWAY_V6
+}
+
 pub async fn plug(
     host: &Netlink,
     name: &str,

@@ -16,3 +16,14 @@ pub use wire::Answer;
 
 /// How long a connect, a listen or a container's removal waits for another router.
 const PATIENCE: std::time::Duration = std::time::Duration::from_secs(1);
+
+/// Feeds `bytes` to each parser that another host's bytes reach. For the fuzzer.
+#[doc(hidden)]
+pub fn fuzz(bytes: &[u8]) {
+    let _ =
+        (serde_json::from_slice::<wire::Ask>(bytes), serde_json::from_slice::<wire::Tell>(bytes));
+    let (key, stream) =
+        (crate::ClusterKey::from_secret([1; 32]), tokio::io::join(bytes, tokio::io::sink()));
+    let accepted = futures_util::FutureExt::now_or_never(channel::Channel::accept(stream, &key));
+    assert!(accepted.is_none_or(|channel| channel.is_err()), "a stranger's bytes opened a session");
+}

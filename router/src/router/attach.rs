@@ -22,6 +22,8 @@ pub enum AttachError {
     Exhausted(Ipv4Net),
     #[error("cannot get an address: {0}")]
     Store(#[from] StoreError),
+    #[error("cannot bring the container under the policy: {0}")]
+    Policy(std::io::Error),
     #[error(transparent)]
     Overlay(#[from] OverlayError),
 }
@@ -67,9 +69,14 @@ impl Router {
             }
             None => self.claim_any(describe).await?,
         };
-        if let Err(error) = self.overlay.plug(endpoint.address(), netns).await {
+        // The policy must know the container before its first packet.
+        let plug = async {
+            self.update_members(&[endpoint.address()], false).await.map_err(AttachError::Policy)?;
+            Ok(self.overlay.plug(endpoint.address(), netns).await?)
+        };
+        if let Err(error) = plug.await {
             self.release(&endpoint).await;
-            return Err(error.into());
+            return Err(error);
         }
         Ok(endpoint)
     }
@@ -135,7 +142,7 @@ impl Router {
         let reachable = self.store_trouble.lock().is_none();
         let key = Key::Container(address).path();
         let released = reachable
-            && self.store.swap(&key, Some(&encode(endpoint.record())), None).await.is_ok();
+            && self.store.swap(&key, Some(&encode(&**endpoint.record())), None).await.is_ok();
         self.endpoints.write().remove(&address);
         if !released {
             tracing::warn!("{address} stays taken until the store can be written again");
@@ -165,7 +172,7 @@ impl Router {
                 .swap(
                     &Key::Container(endpoint.address()).path(),
                     None,
-                    Some(&encode(endpoint.record())),
+                    Some(&encode(&**endpoint.record())),
                 )
                 .await?;
         }

@@ -45,7 +45,7 @@ impl Router {
             store.set(&Key::Network.path(), None).await?;
         }
         let node = membership::describe_node(&config, &etcd)?;
-        let overlay = Overlay::plan(config.instance, settings, &node, &etcd, config.mtu).await?;
+        let overlay = Overlay::plan(&config, settings, &node, &etcd).await?;
         membership::check(&store, settings, &node).await?;
         let address = SocketAddr::from((node.address.0, node.router_port));
         let listener = match config.cluster {
@@ -70,6 +70,8 @@ impl Router {
             store_trouble: Mutex::default(),
             directory: RwLock::default(),
             revision: watch::Sender::new(0),
+            orders: Default::default(),
+            policy: RwLock::default(),
             tidy: Notify::new(),
             catch_ups: Semaphore::new(4),
             tasks: Mutex::default(),

@@ -1,7 +1,9 @@
 //! The router of one host.
 
 mod attach;
+mod enforce;
 mod lifecycle;
+mod orders;
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -20,6 +22,8 @@ use crate::records::Key;
 use crate::store::Store;
 use crate::{ClusterKey, Endpoint, FastPath, Network, NodeRecord, OverlayAddr, Reason, Route};
 pub use attach::AttachError;
+pub(crate) use orders::receipt_key;
+pub use orders::{Order, OrderError, Purpose};
 
 /// How long a connect to an address that we do not know waits to hear that it is brand new.
 const CATCH_UP: Duration = Duration::from_millis(300);
@@ -33,6 +37,9 @@ pub struct Router {
     pub(crate) directory: RwLock<Directory>,
     /// The store revision that the directory and the routes have reached.
     pub(crate) revision: watch::Sender<i64>,
+    /// The latest of each [`Purpose`].
+    pub(crate) orders: [watch::Sender<Option<Arc<Order>>>; 2],
+    policy: RwLock<Arc<crate::policy::Policy>>,
     pub(crate) overlay: Overlay,
     pub(crate) peers: Arc<Peers>,
     /// Wakes the task that gives back addresses which no container here holds.
@@ -69,6 +76,15 @@ impl Router {
 
     pub fn mtu(&self) -> u32 {
         self.overlay.mtu()
+    }
+
+    pub fn vxlan_port(&self) -> u16 {
+        self.overlay.vxlan_port()
+    }
+
+    /// Whether this is a lone host, and no member of a cluster.
+    pub fn is_alone(&self) -> bool {
+        matches!(self.store, Store::Embedded(_))
     }
 
     /// The kind of store, and what is wrong with it, if anything.
@@ -122,9 +138,7 @@ impl Router {
         container: OverlayAddr,
         destination: SocketAddr,
     ) -> Result<Arc<Route>, Reason> {
-        if self.remote_node(container) == Err(Reason::UnknownAddress) {
-            let _ = tokio::time::timeout(CATCH_UP, self.catch_up(container)).await;
-        }
+        self.catch_up(container).await;
         let node = self.remote_node(container)?;
         self.peers.ask(&node, destination).await
     }
@@ -143,14 +157,21 @@ impl Router {
     }
 
     /// Whether the store could tell us of a container that its watch has not yet.
-    fn may_lag(&self) -> bool {
-        matches!(self.store, Store::Etcd(_)) && self.store_trouble.lock().is_none()
+    pub fn may_lag(&self) -> bool {
+        !self.is_alone() && self.store_trouble.lock().is_none()
     }
 
-    async fn catch_up(&self, container: OverlayAddr) {
-        let _permit = self.catch_ups.acquire().await;
-        if let Ok(Some(entry)) = self.store.get(&Key::Container(container).path()).await {
-            let _ = self.revision.subscribe().wait_for(|&reached| reached >= entry.revision).await;
+    /// Waits, for a bounded time, until the directory has `container` if the store does.
+    pub async fn catch_up(&self, container: OverlayAddr) {
+        let wait = async {
+            let _permit = self.catch_ups.acquire().await;
+            if let Ok(Some(entry)) = self.store.get(&Key::Container(container).path()).await {
+                let _ =
+                    self.revision.subscribe().wait_for(|&reached| reached >= entry.revision).await;
+            }
+        };
+        if self.container(container).is_none() {
+            let _ = tokio::time::timeout(CATCH_UP, wait).await;
         }
     }
 }

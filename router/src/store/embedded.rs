@@ -7,7 +7,8 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
 use super::{Batch, Change, Entry, Feed, StoreError};
-use crate::records::Key;
+use crate::Purpose;
+use crate::records::{Key, PREFIX};
 use crate::state::{self, Outlives};
 
 pub struct Embedded {
@@ -24,7 +25,7 @@ struct Inner {
 /// A container's start should not wait for a disk. The daemon keeps its own list of the ones
 /// that run, and claims their addresses again when it starts.
 fn is_durable(key: &str) -> bool {
-    !matches!(Key::parse(key), Some(Key::Container(_) | Key::Node(_)))
+    matches!(Key::parse(key), Some(Key::Network | Key::Order(Purpose::Enforce)))
 }
 
 impl Embedded {
@@ -37,6 +38,14 @@ impl Embedded {
     pub fn get(&self, key: &str) -> Option<Entry> {
         let inner = self.inner.lock();
         Some(Entry { value: inner.entries.get(key)?.clone(), revision: inner.revision })
+    }
+
+    pub fn list(&self, prefix: &str) -> Vec<Change> {
+        let inner = self.inner.lock();
+        let entries = inner.entries.iter().filter(|(key, _)| key.starts_with(prefix));
+        entries
+            .map(|(key, value)| Change { key: key.clone(), value: Some(value.clone()) })
+            .collect()
     }
 
     pub fn swap(
@@ -72,11 +81,9 @@ impl Embedded {
 
     pub fn follow(&self) -> (Batch, Feed) {
         let (sender, receiver) = mpsc::unbounded_channel();
-        let mut inner = self.inner.lock();
-        inner.follower = Some(sender);
-        let entries = inner.entries.clone().into_iter();
-        let changes = entries.map(|(key, value)| Change { key, value: Some(value) }).collect();
-        (Batch { revision: inner.revision, changes }, Feed::Embedded(receiver))
+        self.inner.lock().follower = Some(sender);
+        let revision = self.inner.lock().revision;
+        (Batch { revision, changes: self.list(PREFIX) }, Feed::Embedded(receiver))
     }
 }
 
@@ -84,22 +91,24 @@ impl Embedded {
 mod tests {
     use super::*;
 
+    const KEY: &str = "/slim/v1/policy";
+
     #[test]
     fn a_key_is_claimed_once_and_stays_claimed_after_a_restart() {
         let directory = tempfile::tempdir().unwrap();
         let store = Embedded::open(directory.path()).unwrap();
-        assert_eq!(store.swap("k", None, Some("mine")).unwrap(), Ok(()));
+        assert_eq!(store.swap(KEY, None, Some("mine")).unwrap(), Ok(()));
         let store = Embedded::open(directory.path()).unwrap();
-        assert_eq!(store.swap("k", None, Some("yours")).unwrap(), Err(Some("mine".into())));
-        assert_eq!(store.swap("k", Some("mine"), None).unwrap(), Ok(()));
-        assert!(store.get("k").is_none());
+        assert_eq!(store.swap(KEY, None, Some("yours")).unwrap(), Err(Some("mine".into())));
+        assert_eq!(store.swap(KEY, Some("mine"), None).unwrap(), Ok(()));
+        assert!(store.get(KEY).is_none());
     }
 
     #[test]
     fn a_write_that_fails_changes_nothing() {
         let directory = tempfile::tempdir().unwrap();
         let store = Embedded::open(&directory.path().join("missing")).unwrap();
-        assert!(store.swap("k", None, Some("v")).is_err());
-        assert!(store.get("k").is_none());
+        assert!(store.swap(KEY, None, Some("v")).is_err());
+        assert!(store.get(KEY).is_none());
     }
 }

@@ -19,6 +19,8 @@ const PATIENCE: Duration = Duration::from_secs(5);
 /// etcd drops a client that pings more often than every 5 seconds.
 const PING_EVERY: Duration = Duration::from_secs(10);
 const PAGE: i64 = 1000;
+/// A watch that catches up may get several large policies in one message.
+const MAX_REPLY: usize = 256 << 20;
 
 pub struct Etcd {
     client: Client,
@@ -122,29 +124,51 @@ impl Etcd {
         })
     }
 
-    pub async fn follow(&self) -> Result<(Batch, Feed), StoreError> {
+    pub async fn put(&self, key: &str, value: &str) -> Result<(), StoreError> {
+        self.call(self.client.kv_client().put(key, value, None)).await.map(drop)
+    }
+
+    /// All keys under `prefix`, which ends in a slash, at one revision.
+    pub async fn list(&self, prefix: &str) -> Result<Batch, StoreError> {
         let mut snapshot = Batch { revision: 0, changes: Vec::new() };
-        let mut from = PREFIX.as_bytes().to_vec();
+        let mut from = prefix.as_bytes().to_vec();
         // '0' follows '/', so this is the first key past the prefix.
-        let end = format!("{}0", PREFIX.trim_end_matches('/'));
+        let end = format!("{}0", prefix.trim_end_matches('/'));
         loop {
             let options = GetOptions::new()
                 .with_range(end.as_str())
                 .with_limit(PAGE)
                 .with_revision(snapshot.revision);
-            let page = self.call(self.client.kv_client().get(from, Some(options))).await?;
+            let page = self
+                .call(
+                    self.client
+                        .kv_client()
+                        .max_decoding_message_size(MAX_REPLY)
+                        .get(from, Some(options)),
+                )
+                .await?;
             if snapshot.revision == 0 {
                 snapshot.revision = page.header().map_or(0, etcd_client::ResponseHeader::revision);
             }
             snapshot.changes.extend(page.kvs().iter().map(put));
             match page.kvs().last() {
                 Some(last) if page.more() => from = [last.key(), b"\0"].concat(),
-                _ => break,
+                _ => return Ok(snapshot),
             }
         }
+    }
+
+    pub async fn follow(&self) -> Result<(Batch, Feed), StoreError> {
+        let snapshot = self.list(PREFIX).await?;
         let options = WatchOptions::new().with_prefix().with_start_revision(snapshot.revision + 1);
-        let (watcher, stream) =
-            self.call(self.client.watch_client().watch(PREFIX, Some(options))).await?;
+        let (watcher, stream) = self
+            .call(
+                self.client
+                    .watch_client()
+                    .max_decoding_message_size(MAX_REPLY)
+                    .watch(PREFIX, Some(options)),
+            )
+            .await?;
         let watch = Watch { _watcher: watcher, stream, endpoints: self.endpoints.clone() };
         Ok((snapshot, Feed::Etcd(Box::new(watch))))
     }

@@ -75,6 +75,24 @@ impl Store {
         }
     }
 
+    pub async fn put(&self, key: &str, value: &str) -> Result<(), StoreError> {
+        match self {
+            Self::Embedded(_) => self.set(key, Some(value)).await,
+            Self::Etcd(store) => store.put(key, value).await,
+        }
+    }
+
+    pub async fn list(
+        &self,
+        prefix: &str,
+    ) -> Result<std::collections::HashMap<String, String>, StoreError> {
+        let changes = match self {
+            Self::Embedded(store) => store.list(prefix),
+            Self::Etcd(store) => store.list(prefix).await?.changes,
+        };
+        Ok(changes.into_iter().filter_map(|change| Some((change.key, change.value?))).collect())
+    }
+
     /// Sets or removes `key`, whatever it holds.
     pub async fn set(&self, key: &str, new: Option<&str>) -> Result<(), StoreError> {
         let mut expected = None;

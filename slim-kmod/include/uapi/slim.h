@@ -61,7 +61,7 @@ struct slim_tag {
 	__u32 shadow[SLIM_SHADOWS];
 };
 
-/* The module sees SOL_SOCKET options. Without this they need SLIM_IOC_SET_OPTION. */
+/* The module sees setsockopt at SOL_SOCKET. Without this, that needs SLIM_IOC_SET_OPTION. */
 #define SLIM_FEATURE_SOL_SOCKET (1 << 0)
 
 struct slim_info {

@@ -18,6 +18,7 @@ pub struct File {
     pub run_dir: Option<PathBuf>,
     pub state_dir: Option<PathBuf>,
     pub guard: Option<Typed<GuardChoice>>,
+    pub policy: Option<PathBuf>,
     pub network: Network,
     pub node: Node,
     pub cluster: Option<Cluster>,
@@ -40,6 +41,7 @@ pub struct Node {
     pub address: Option<Typed<Ipv4Addr>>,
     pub router_port: Option<Typed<NonZeroU16>>,
     pub twin_ports: Option<Typed<PortRange>>,
+    pub link_rate: Option<Typed<slim_router::policy::Rate>>,
 }
 
 #[derive(Default, Deserialize)]

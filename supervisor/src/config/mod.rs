@@ -54,6 +54,7 @@ pub struct ConfigError {
 pub struct Config {
     pub run_dir: RunDir,
     pub guard: GuardChoice,
+    pub policy: Option<PathBuf>,
     pub router: slim_router::Config,
 }
 
@@ -110,6 +111,7 @@ fn resolve(file: File, base: &Path, run_dir: Option<RunDir>) -> Result<Config, S
 
     let router = slim_router::Config {
         instance: Instance::of(&canonical(run_dir.path())),
+        run_dir: run_dir.path().into(),
         state_dir,
         network: Network::new(or(network.subnet, SUBNET), subnet6)
             .map_err(|error| format!("network.subnet: {error}"))?,
@@ -120,9 +122,15 @@ fn resolve(file: File, base: &Path, run_dir: Option<RunDir>) -> Result<Config, S
         node_address: node.address.map(|Typed(address)| HostAddr(address)),
         router_port: node.router_port.map_or(6790, |Typed(port)| port.get()),
         twin_ports: or(node.twin_ports, TWIN_PORTS),
+        link_rate: node.link_rate.map(|Typed(rate)| rate),
         cluster: file.cluster.map(|cluster| resolve_cluster(cluster, base)).transpose()?,
     };
-    Ok(Config { run_dir, guard: or(file.guard, GuardChoice::Auto), router })
+    Ok(Config {
+        run_dir,
+        guard: or(file.guard, GuardChoice::Auto),
+        policy: file.policy.map(|path| base.join(path)),
+        router,
+    })
 }
 
 /// What `path` will resolve to once it exists.

@@ -1,20 +1,20 @@
 //! Answers the control socket.
 
-use std::error::Error;
 use std::sync::Arc;
 
 use serde_json::{Value, to_value};
 use slim_control::{Envelope, Request, Response, VERSION};
+use slim_router::Purpose;
 use slim_seccomp_filters::Listener;
 use tokio::io::AsyncWriteExt;
 use tokio::net::UnixStream;
 
-use super::registry::Registry;
+use super::policy::{Enforcer, Failure, explain};
 use super::report;
 use super::socket::read_message;
 
-pub async fn answer(mut stream: UnixStream, registry: Arc<Registry>) {
-    let response = match perform(&stream, &registry).await {
+pub async fn answer(mut stream: UnixStream, enforcer: Arc<Enforcer>) {
+    let response = match perform(&stream, &enforcer).await {
         Ok(value) => Response::Ok(value),
         Err(error) => Response::Error(error.to_string()),
     };
@@ -24,10 +24,8 @@ pub async fn answer(mut stream: UnixStream, registry: Arc<Registry>) {
     }
 }
 
-async fn perform(
-    stream: &UnixStream,
-    registry: &Arc<Registry>,
-) -> Result<Value, Box<dyn Error + Send + Sync>> {
+async fn perform(stream: &UnixStream, enforcer: &Enforcer) -> Result<Value, Failure> {
+    let registry = &enforcer.registry;
     let (envelope, mut fds) =
         read_message::<Envelope<Value>>(stream).await?.ok_or("there was no request")?;
     if envelope.version != VERSION {
@@ -43,7 +41,7 @@ async fn perform(
         return Err("the request came with descriptors that it has no use for".into());
     }
     Ok(match request {
-        Request::Status => to_value(report::status(registry))?,
+        Request::Status => to_value(report::status(enforcer))?,
         Request::Containers => to_value(report::containers(registry))?,
         Request::Nodes => to_value(report::nodes(registry))?,
         Request::Traps => to_value(registry.host.traps())?,
@@ -60,6 +58,24 @@ async fn perform(
             let running = registry.attach(&state).await?;
             filter.into_iter().for_each(|filter| registry.add_filter(&running, filter));
             to_value(report::container(registry, &running))?
+        }
+        Request::Revoke { container, peer } => {
+            let named =
+                registry.list().into_iter().find(|running| running.saved.record.name == container);
+            let running = named
+                .ok_or_else(|| format!("no container on this host is called {container:?}"))?;
+            to_value(
+                registry
+                    .revoke(&running, move |socket| peer.is_none_or(|peer| peer == socket.tag.peer))
+                    .await?,
+            )?
+        }
+        Request::ApplyPolicy { text, dry_run } => to_value(
+            enforcer.apply(if dry_run { Purpose::Trial } else { Purpose::Enforce }, text).await?,
+        )?,
+        Request::Policy => to_value(enforcer.show().await?)?,
+        Request::Explain { question } => {
+            to_value(explain::explain(&registry.host.router, &question).await?)?
         }
         Request::Detach { state } => {
             registry.detach(&state).await;

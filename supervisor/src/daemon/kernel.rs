@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use rustix::process::{Resource, Rlimit, geteuid, getrlimit, setrlimit};
-use slim_kmod::{EbpfGuard, Guard, HostSocket, Inspector, ModuleGuard};
+use slim_kmod::{EbpfGuard, Guard, HostSocket, Inspector, ModuleGuard, TagStorage};
 use slim_router::Instance;
 
 use super::{DaemonError, cannot};
@@ -15,6 +15,7 @@ use crate::unguarded::Unguarded;
 
 pub struct Kernel {
     pub guard: Box<dyn Guard>,
+    pub spare_storage: Option<TagStorage>,
     pub inspector: Inspector,
     pub netns: Netns,
     pub closes: Arc<Closes>,
@@ -60,6 +61,7 @@ impl Kernel {
                 }
             },
         };
+        let spare_storage = guard.storage().is_none().then(TagStorage::create).transpose()?;
         let netns = Netns::of("self").map_err(cannot("open this network namespace"))?;
         let mut warnings = Vec::new();
         if choice == GuardChoice::None {
@@ -68,6 +70,6 @@ impl Kernel {
                     .into(),
             );
         }
-        Ok(Self { guard, inspector, netns, closes, slots, warnings })
+        Ok(Self { guard, spare_storage, inspector, netns, closes, slots, warnings })
     }
 }

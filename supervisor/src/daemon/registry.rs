@@ -10,12 +10,14 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use slim_control::oci::State;
 use slim_control::{Spec, SpecError};
+use slim_kmod::TaggedSocket;
 use slim_router::state::StateError;
 use slim_router::{ContainerRecord, Endpoint};
 use slim_seccomp_filters::Listener;
 
 use super::running::Running;
 use super::saved::{Init, Saved, SavedContainers, Survivor};
+use super::shaping::{Shaping, ShapingError};
 use crate::host::Host;
 use crate::mailbox::Mail;
 
@@ -33,6 +35,8 @@ pub enum AttachError {
     Router(#[from] slim_router::AttachError),
     #[error(transparent)]
     Save(#[from] StateError),
+    #[error(transparent)]
+    Shaping(#[from] ShapingError),
     #[error("cannot start a worker for the container: {0}")]
     Worker(io::Error),
 }
@@ -41,6 +45,7 @@ pub struct Registry {
     pub host: Arc<Host>,
     pub warnings: Mutex<Vec<String>>,
     saved: SavedContainers,
+    shaping: tokio::sync::Mutex<Shaping>,
     running: Mutex<HashMap<u64, Arc<Running>>>,
     /// Held from the check of a name until the container is listed.
     attaching: tokio::sync::Mutex<()>,
@@ -52,6 +57,7 @@ impl Registry {
             host,
             saved,
             warnings: Mutex::new(warnings),
+            shaping: tokio::sync::Mutex::default(),
             running: Mutex::default(),
             attaching: tokio::sync::Mutex::default(),
         })
@@ -133,7 +139,7 @@ impl Registry {
             fast_path: spec.fast_path,
         };
         let endpoint = router.attach(spec.ip, describe, init.netns.as_fd()).await?;
-        let record = endpoint.record().clone();
+        let record = ContainerRecord::clone(endpoint.record());
         let saved = Saved {
             key: rand::random(),
             record,
@@ -142,6 +148,8 @@ impl Registry {
             birth: init.birth.clone(),
         };
         let running = self.supervise(saved, init, endpoint).await?;
+        // If this fails, the runtime kills the container, and that removes it here.
+        self.reshape().await?;
         tracing::info!(
             "attached the container {:?} at {}",
             running.saved.record.name,
@@ -193,6 +201,31 @@ impl Registry {
         Ok(running)
     }
 
+    pub async fn reshape(&self) -> Result<(), ShapingError> {
+        self.shaping.lock().await.update(&self.host, &self.list()).await
+    }
+
+    /// Aborts those of a container's host connections that are `chosen`, and returns their number.
+    pub async fn revoke(
+        &self,
+        running: &Running,
+        chosen: impl Fn(&TaggedSocket) -> bool + Send + 'static,
+    ) -> io::Result<usize> {
+        let (host, key) = (Arc::clone(&self.host), running.container.key);
+        let revoke = move || {
+            let (doomed, spared): (Vec<_>, Vec<_>) = host
+                .guard
+                .sockets()?
+                .into_iter()
+                .filter(|socket| socket.tag.container == key)
+                .partition(chosen);
+            let all = spared.is_empty() && !doomed.is_empty();
+            if all { host.guard.revoke_container(key) } else { host.guard.revoke(&doomed) }
+                .map(|()| doomed.len())
+        };
+        tokio::task::spawn_blocking(revoke).await?
+    }
+
     pub fn add_filter(&self, running: &Running, filter: Listener) {
         const SLOW: &str =
             "this kernel is older than 6.6, so each trapped call costs tens of microseconds more";
@@ -205,9 +238,19 @@ impl Registry {
 
     async fn remove(&self, running: &Running) {
         running.stop_worker().await;
+        // A closed socket may finish sending. One that is still open was passed out of the container.
+        if let Err(error) = self.revoke(running, |socket| socket.host.inode != 0).await {
+            tracing::error!(
+                "cannot end the connections of the container {:?}: {error}",
+                running.saved.record.name
+            );
+        }
         self.host.router.detach(&running.container.endpoint).await;
         self.saved.remove(running.saved.key);
         self.running.lock().remove(&running.saved.key);
+        if let Err(error) = self.reshape().await {
+            tracing::error!("{error}");
+        }
         running.removed.send_replace(true);
         tracing::info!("removed the container {:?}", running.saved.record.name);
     }

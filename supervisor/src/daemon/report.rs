@@ -6,16 +6,25 @@ use std::io;
 use slim_control::{Connection, Container, Node, Path, Status, StoreStatus};
 use slim_router::{Destination, FastPath, Reason};
 
+use super::policy::Enforcer;
 use super::registry::Registry;
 use super::running::Running;
 use super::saved::any_thread;
 use crate::tcp_table;
 
-pub fn status(registry: &Registry) -> Status {
+pub fn status(enforcer: &Enforcer) -> Status {
+    let registry = &enforcer.registry;
     let (host, router) = (&registry.host, &registry.host.router);
     let ((connections, fallbacks), (kind, trouble)) = (host.tally.read(), router.store_status());
     let mut warnings = registry.warnings.lock().clone();
     warnings.extend(trouble.clone());
+    warnings.extend(
+        enforcer
+            .trouble
+            .lock()
+            .as_ref()
+            .map(|cause| format!("the latest policy is not all in force: {cause}")),
+    );
     for node in router.nodes() {
         warnings.extend(node.trouble.map(|cause| {
             format!("connections to node {:?} take the overlay: {cause}", node.record.name)
@@ -113,11 +122,10 @@ fn overlay_reason(
     inbound: bool,
 ) -> Option<Reason> {
     let (container, network) = (&running.container, registry.host.router.network());
-    let doorbell = |ip| ip == slim_router::DOORBELL_V4 || ip == slim_router::DOORBELL_V6;
     let internal = Destination::of(network, FastPath::Auto, container.endpoint.address(), row.peer)
         == Destination::Internal;
     match Destination::of(network, container.mode(), container.endpoint.address(), row.peer) {
-        _ if doorbell(row.local.ip()) || doorbell(row.peer.ip()) => None,
+        _ if row.is_doorbell() => None,
         _ if internal => container.last_fallback(row.peer),
         Destination::Overlay(reason) => Some(reason),
         _ if inbound => Some(Reason::Inbound),

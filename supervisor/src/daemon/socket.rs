@@ -13,7 +13,7 @@ use tokio::net::{UnixListener, UnixStream};
 
 use super::{DaemonError, cannot};
 
-const MAX_MESSAGE: usize = 16 << 20;
+const MAX_MESSAGE: usize = 64 << 20;
 
 /// Removes its file when it is dropped.
 pub struct Socket {

@@ -1,15 +1,19 @@
 //! A connection at a twin, until its preamble has been checked.
 
 use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rustix::event::epoll::{self, EventFlags};
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, SocketFlags, accept_with, recv};
 use slim_kmod::{Direction, Tag};
-use slim_router::preamble;
+use slim_router::OverlayAddr;
+use slim_router::policy::Action;
+use slim_router::preamble::{self, Preamble};
 
 use super::queue::Connection;
+use crate::mailbox::Mail;
 use crate::options::{DETACH_FILTER, abort};
 use crate::sys::set_option;
 use crate::worker::{Event, Worker};
@@ -29,6 +33,8 @@ pub struct Greeting {
 
 enum Stage {
     Preamble(OwnedFd),
+    /// Genuine, but from a container so new that we cannot yet tell what the policy says of it.
+    Directory(OwnedFd, Preamble),
     /// Admitted, and held back by the listener's `TCP_DEFER_ACCEPT` until it sends data.
     FirstData(Connection),
 }
@@ -36,12 +42,16 @@ enum Stage {
 impl Stage {
     fn socket(&self) -> &OwnedFd {
         match self {
-            Self::Preamble(socket) | Self::FirstData(Connection { socket, .. }) => socket,
+            Self::Preamble(socket)
+            | Self::Directory(socket, _)
+            | Self::FirstData(Connection { socket, .. }) => socket,
         }
     }
 
     fn abort(self) {
-        let (Self::Preamble(socket) | Self::FirstData(Connection { socket, .. })) = self;
+        let (Self::Preamble(socket)
+        | Self::Directory(socket, _)
+        | Self::FirstData(Connection { socket, .. })) = self;
         abort(socket);
     }
 }
@@ -90,14 +100,65 @@ impl Worker {
                 return abort(socket);
             }
         };
+        let router = &self.host.router;
+        let unknown = router
+            .network()
+            .owner(preamble.source.ip())
+            .filter(|&source| router.container(source).is_none());
+        match unknown.filter(|_| router.may_lag() && router.policy().denies_anything()) {
+            Some(source) => self.await_directory(id, socket, preamble, source),
+            None => self.admit(id, socket, preamble),
+        }
+    }
+
+    fn await_directory(
+        &mut self,
+        group: u32,
+        socket: OwnedFd,
+        preamble: Preamble,
+        source: OverlayAddr,
+    ) {
+        self.await_more(Greeting {
+            group,
+            deadline: Instant::now() + PREAMBLE_TIME,
+            stage: Stage::Directory(socket, preamble),
+        });
+        let (router, mailbox, greeting) = (
+            Arc::clone(&self.host.router),
+            Arc::clone(&self.container.mailbox),
+            self.inbound.last_id,
+        );
+        self.host.runtime.spawn(async move {
+            router.catch_up(source).await;
+            mailbox.post(Mail::CaughtUp { greeting });
+        });
+    }
+
+    pub fn caught_up(&mut self, id: u32) {
+        self.inbound
+            .greetings
+            .remove(&id)
+            .into_iter()
+            .for_each(|greeting| self.end_greeting(greeting));
+    }
+
+    /// Takes in a connection whose preamble is genuine, if the container may have it.
+    fn admit(
+        &mut self,
+        id: u32,
+        socket: OwnedFd,
+        Preamble { source: peer, destination: local, .. }: Preamble,
+    ) {
         if !self.container.endpoint.is_open() {
             // The container has packet filter rules, and the client's host has yet to hear.
             self.recall(None, || {});
             return abort(socket);
         }
-
-        let (local, peer, binding) =
-            (preamble.destination, preamble.source, group.front.twin.binding());
+        let allowed = self.judge(Direction::Inbound, peer.ip(), local).action == Action::Allow;
+        let Some(group) = self.inbound.groups.get(&id).filter(|_| allowed) else {
+            return abort(socket);
+        };
+        let (binding, defer) = (group.front.twin.binding(), group.defer);
         let tag = Tag {
             container: self.container.key,
             local,
@@ -106,15 +167,16 @@ impl Worker {
             bound: !binding.address.ip().to_canonical().is_unspecified(),
             v6only: binding.v6only,
             permit: None,
-            rate_limit: None,
+            rate_limit: self.verdicts.rate_limit,
         };
-        if self.host.guard.tag(socket.as_fd(), &tag).is_err()
-            || recv(&socket, &mut bytes, RecvFlags::empty()).is_err()
+        if self.host.tag(socket.as_fd(), &tag).is_err()
+            || recv(&socket, &mut [0; preamble::LEN], RecvFlags::empty()).is_err()
         {
             return abort(socket);
         }
+        self.catch_up_with_policy(socket.as_fd(), Direction::Inbound, peer.ip(), local);
         let connection = Connection::fast(socket, local, peer, binding.address.is_ipv6());
-        match group.defer {
+        match defer {
             Some(defer)
                 if recv(&connection.socket, &mut [0], RecvFlags::PEEK) == Err(Errno::AGAIN) =>
             {
@@ -149,21 +211,22 @@ impl Worker {
         let Some(greeting) = self.inbound.greetings.get(&id) else { return };
         // Part of a preamble stays readable. Keeping the registration is what stops that from
         // being reported again and again.
-        if let Stage::Preamble(socket) = &greeting.stage
-            && matches!(
+        let incomplete = |socket| {
+            matches!(
                 recv(socket, &mut [0; preamble::LEN], RecvFlags::PEEK),
                 Ok((1..preamble::LEN, _)) | Err(Errno::AGAIN)
             )
-        {
-            return;
-        }
-        let Some(Greeting { group, deadline, stage }) = self.inbound.greetings.remove(&id) else {
-            return;
         };
-        let _ = epoll::delete(&self.epoll, stage.socket());
-        match stage {
-            Stage::Preamble(socket) => self.read_preamble(group, socket, Some(deadline)),
-            Stage::FirstData(connection) => self.enqueue(group, connection),
+        match &greeting.stage {
+            Stage::Preamble(socket) if incomplete(socket) => {}
+            Stage::Directory(..) => {}
+            _ => match self.inbound.greetings.remove(&id) {
+                Some(Greeting { group, deadline, stage: Stage::Preamble(socket) }) => {
+                    let _ = epoll::delete(&self.epoll, &socket);
+                    self.read_preamble(group, socket, Some(deadline));
+                }
+                other => other.into_iter().for_each(|greeting| self.end_greeting(greeting)),
+            },
         }
     }
 
@@ -172,6 +235,7 @@ impl Worker {
         let _ = epoll::delete(&self.epoll, stage.socket());
         match stage {
             Stage::Preamble(socket) => abort(socket),
+            Stage::Directory(socket, preamble) => self.admit(group, socket, preamble),
             Stage::FirstData(connection) => self.enqueue(group, connection),
         }
     }

@@ -25,6 +25,7 @@ use crate::netns::tcp_socket;
 use crate::worker::Event;
 use arrive::Greeting;
 use doorbell::Doorbells;
+pub use doorbell::is_doorbell;
 pub use front::TwinPorts;
 use group::{Group, Member};
 pub use queue::Connection;

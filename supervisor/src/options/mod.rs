@@ -50,6 +50,8 @@ impl<'a> Receiver<'a> {
 
     pub fn set(self, name: OptionName, value: &[u8]) -> Result<(), Errno> {
         let by_guard = match self {
+            // The guard would set these without our privileges.
+            _ if table::BUFFERS.iter().any(|&(_, forced, _)| forced == name) => None,
             Self::Tagged(socket, guard) if name.0 == libc::SOL_SOCKET => {
                 guard.set_socket_option(socket, name.1, value)
             }
@@ -109,6 +111,10 @@ pub fn copy(from: BorrowedFd<'_>, receiver: Receiver<'_>, role: Role) -> Result<
         // The one option here that a listener does not pass on.
         let wanted =
             if name == table::PRIORITY && role == Role::Accepted { 0.into() } else { wanted };
+        // The host socket's own rate is the policy's, which "no limit" must not lift.
+        if name == table::PACING_RATE && wanted.as_int() == -1 {
+            continue;
+        }
         if wanted != present
             && (name != table::PRIORITY || (0..=MAX_PRIORITY).contains(&wanted.as_int()))
         {

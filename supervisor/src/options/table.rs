@@ -22,6 +22,7 @@ const TCP_DELACK_MAX_US: i32 = 46;
 pub const PRIORITY: Name = Name(SOCKET, libc::SO_PRIORITY);
 /// Which buffer sizes were set by hand, and so are not tuned by the kernel.
 pub const BUFFER_LOCKS: Name = Name(SOCKET, 72);
+pub const PACING_RATE: Name = Name(SOCKET, SO_MAX_PACING_RATE);
 pub const TIMESTAMPING: Name = Name(SOCKET, libc::SO_TIMESTAMPING);
 pub const NO_COOKIE: Name = Name(TCP, libc::TCP_FASTOPEN_NO_COOKIE);
 pub const FAST_OPEN: Name = Name(TCP, libc::TCP_FASTOPEN);
@@ -86,7 +87,7 @@ pub const LASTING: &[Name] = &[
     Name(SOCKET, SO_WIFI_STATUS),
     Name(SOCKET, SO_NOFCS),
     Name(SOCKET, SO_SELECT_ERR_QUEUE),
-    Name(SOCKET, SO_MAX_PACING_RATE),
+    PACING_RATE,
     Name(SOCKET, SO_ZEROCOPY),
     Name(SOCKET, SO_TXREHASH),
     Name(TCP, libc::TCP_CONGESTION),

@@ -1,0 +1,124 @@
+//! Keeps the policy's nftables table equal to the policy and the directory.
+
+use std::collections::{BTreeSet, HashMap};
+use std::io;
+use std::sync::Arc;
+
+use super::Names;
+use super::command::{delete_table, nft, run};
+use crate::policy::Policy;
+use crate::policy::nft::{Member, Ruleset, change_members, counter};
+use crate::{ContainerRecord, Network, OverlayAddr};
+
+pub struct AccessTable {
+    name: String,
+    veths: String,
+    network: Network,
+    generation: u8,
+    /// `None` while the policy denies nothing, and there is no table.
+    installed: Option<Ruleset>,
+    members: HashMap<OverlayAddr, BTreeSet<Member>>,
+}
+
+impl AccessTable {
+    pub(super) fn new(names: Names, network: Network) -> Self {
+        let (name, veths) = (format!("{}-policy", names.0), names.veth_prefix() + "*");
+        Self {
+            name,
+            veths,
+            network,
+            generation: rand::random(),
+            installed: None,
+            members: HashMap::new(),
+        }
+    }
+
+    /// Replaces the table in one transaction. On failure the old one stays.
+    pub async fn install(
+        &mut self,
+        policy: &Arc<Policy>,
+        containers: &[Arc<ContainerRecord>],
+    ) -> io::Result<()> {
+        let (mut script, mut members, mut ruleset) =
+            (delete_table(&self.name), HashMap::new(), None);
+        if policy.denies_anything() {
+            self.generation = self.generation.wrapping_add(1).max(1);
+            let (policy, network, veths, generation) =
+                (Arc::clone(policy), self.network, self.veths.clone(), self.generation);
+            let compiled = tokio::task::spawn_blocking(move || {
+                Ruleset::compile(&policy, &network, &veths, generation)
+            })
+            .await?;
+            members.extend(
+                containers.iter().map(|container| (container.address, compiled.members(container))),
+            );
+            script += &format!("table inet {} {{\n{}}}\n", self.name, compiled.body);
+            script += &change_members("add", &self.name, &self.network, members.values().flatten());
+            ruleset = Some(Ruleset { body: String::new(), ..compiled });
+        }
+        nft(&script).await?;
+        (self.installed, self.members) = (ruleset, members);
+        Ok(())
+    }
+
+    /// Records who now has each of these addresses.
+    pub async fn update(
+        &mut self,
+        holders: &[(OverlayAddr, Option<Arc<ContainerRecord>>)],
+    ) -> io::Result<()> {
+        let Some(ruleset) = &self.installed else { return Ok(()) };
+        let (mut script, mut changed, none) = (String::new(), Vec::new(), BTreeSet::new());
+        for (address, container) in holders {
+            let new =
+                container.as_ref().map(|container| ruleset.members(container)).unwrap_or_default();
+            let old = self.members.get(address).unwrap_or(&none);
+            script += &change_members("delete", &self.name, &self.network, old.difference(&new));
+            script += &change_members("add", &self.name, &self.network, new.difference(old));
+            changed.push((*address, new));
+        }
+        if !script.is_empty() {
+            nft(&script).await?;
+        }
+        for (address, new) in changed {
+            if new.is_empty() {
+                self.members.remove(&address)
+            } else {
+                self.members.insert(address, new)
+            };
+        }
+        Ok(())
+    }
+
+    pub fn addresses(&self) -> impl Iterator<Item = OverlayAddr> {
+        self.members.keys().copied()
+    }
+
+    /// How many packets each of the first `rules` rules, and the default, has denied.
+    pub async fn denials(&self, rules: usize) -> io::Result<Vec<(Option<usize>, u64)>> {
+        if self.installed.is_none() {
+            return Ok(Vec::new());
+        }
+        let listing = run(
+            "nftables",
+            "nft",
+            &["--json", "list", "counters", "table", "inet", &self.name],
+            "",
+        )
+        .await?;
+        let listing: serde_json::Value = serde_json::from_str(&listing)?;
+        let counters =
+            listing["nftables"].as_array().into_iter().flatten().map(|item| &item["counter"]);
+        let counts: HashMap<_, _> = counters
+            .filter_map(|counter| counter["name"].as_str().zip(counter["packets"].as_u64()))
+            .collect();
+        Ok((0..rules)
+            .map(Some)
+            .chain([None])
+            .filter_map(|rule| Some((rule, *counts.get(counter(rule).as_str())?)))
+            .collect())
+    }
+
+    pub(super) async fn remove(&self) -> io::Result<()> {
+        nft(&delete_table(&self.name)).await.map(drop)
+    }
+}
