@@ -5,3 +5,4 @@
 pub mod micro;
 pub mod network;
 pub mod results;
+pub mod scale;

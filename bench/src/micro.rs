@@ -8,7 +8,7 @@ use crate::network::{Kind, Networks};
 use crate::results::Measure;
 
 /// What `slim-workload` is told, and what its answer is.
-const TESTS: [(&str, &str, &str); 4] = [
+pub const TESTS: [(&str, &str, &str); 4] = [
     ("round-trip", "32-byte round trip", "µs"),
     ("stream", "one stream", "Gbit/s"),
     ("connect-blocking", "connect to first byte, blocking server", "µs"),
@@ -37,7 +37,7 @@ pub fn run(networks: &Networks, only: &str, rounds: usize, each: Duration) -> Ve
     measures
 }
 
-fn ask(client: &mut Process, test: &str, time: Duration) -> f64 {
+pub(crate) fn ask(client: &mut Process, test: &str, time: Duration) -> f64 {
     let seen = client.stdout().len();
     client.send(&format!("{test} {}\n", time.as_millis()));
     // Polling for the answer would compete with the measurement for its core.

@@ -6,7 +6,8 @@ use crate::{ClusterKey, HostAddr, Instance, Network, PortRange};
 
 pub struct Config {
     pub instance: Instance,
-    pub run_dir: PathBuf,
+    /// For what only the next daemon of this boot needs.
+    pub held_dir: PathBuf,
     pub state_dir: PathBuf,
     pub network: Network,
     /// The overlay's MTU, where the underlay's less the encapsulation is not right.

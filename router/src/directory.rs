@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 
-use crate::records::Key;
+use crate::records::{Key, encode};
 use crate::store::Change;
-use crate::{ContainerRecord, HostAddr, NodeRecord, Order, OverlayAddr};
+use crate::{ContainerRecord, HostAddr, NodeRecord, Order, OverlayAddr, Purpose};
 
 #[derive(Default)]
 pub struct Directory {
     pub nodes: BTreeMap<String, Arc<NodeRecord>>,
-    /// By [`Purpose`](crate::Purpose).
+    /// By [`Purpose`].
     pub orders: [Option<Arc<Order>>; 2],
     pub alive: HashSet<String>,
     pub containers: HashMap<OverlayAddr, Arc<ContainerRecord>>,
@@ -39,6 +39,19 @@ impl Directory {
         Some(key)
     }
 
+    /// The keys and values from which this could be built again, all hosts being taken as down.
+    pub fn entries(&self) -> Vec<(String, String)> {
+        let nodes = self.nodes.values().map(|node| (Key::Node(node.name.clone()), encode(&**node)));
+        let containers = self
+            .containers
+            .values()
+            .map(|container| (Key::Container(container.address), encode(&**container)));
+        let policy = self.orders[Purpose::Enforce as usize]
+            .iter()
+            .map(|order| (Key::Order(Purpose::Enforce), encode(&**order)));
+        nodes.chain(containers).chain(policy).map(|(key, value)| (key.path(), value)).collect()
+    }
+
     pub fn locate(&self, address: OverlayAddr) -> Option<(&ContainerRecord, &Arc<NodeRecord>)> {
         let container = self.containers.get(&address)?;
         Some((container, self.nodes.get(&container.node)?))
@@ -60,7 +73,7 @@ fn decode<T: DeserializeOwned>(change: &Change) -> Option<Arc<T>> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::records::{encode, tests::container};
+    use crate::records::tests::container;
 
     #[test]
     fn a_container_is_located_once_its_node_is_known_and_until_its_record_spoils() {

@@ -7,8 +7,10 @@ use std::time::Duration;
 use crate::directory::Directory;
 use crate::overlay::Tunnel;
 use crate::records::Key;
-use crate::store::{Batch, Feed, StoreError};
+use crate::store::{Batch, Change, Feed, StoreError};
 use crate::{NodeRecord, Order, OverlayAddr, Router};
+
+const NO_ANSWER: &str = "etcd did not answer at the start";
 
 pub struct Follower {
     pub router: Arc<Router>,
@@ -22,35 +24,57 @@ impl Follower {
     /// Replaces the directory with a snapshot.
     pub async fn start_over(&mut self) -> Result<Feed, StoreError> {
         let (snapshot, feed) = self.router.store.follow().await?;
-        let mut directory = Directory::default();
-        snapshot.changes.iter().for_each(|change| drop(directory.apply(change)));
-        *self.router.directory.write() = directory;
-        self.settle(None, snapshot.revision).await;
+        self.replace(&snapshot.changes, snapshot.revision).await;
         Ok(feed)
     }
 
-    pub async fn run(mut self, mut feed: Feed) {
+    /// Starts from what the last daemon knew. It may have routed containers that it had not yet
+    /// written down, so the routes stay as they are.
+    pub async fn start_from_memory(&mut self, changes: &[Change]) {
+        *self.router.store_trouble.lock() = Some(NO_ANSWER.into());
+        let tunnel = self.tunnel.take();
+        self.replace(changes, 0).await;
+        self.tunnel = tunnel;
+    }
+
+    async fn replace(&mut self, changes: &[Change], revision: i64) {
+        let mut directory = Directory::default();
+        changes.iter().for_each(|change| drop(directory.apply(change)));
+        *self.router.directory.write() = directory;
+        self.settle(None, revision).await;
+    }
+
+    pub async fn run(mut self, feed: Option<Feed>) {
+        let mut feed = match feed {
+            Some(feed) => feed,
+            None => self.recover(NO_ANSWER.into()).await,
+        };
         loop {
             match feed.next().await {
                 Ok(batch) => self.apply(batch).await,
-                Err(error) => feed = self.recover(error).await,
+                Err(error) => feed = self.recover(error.to_string()).await,
             }
         }
     }
 
-    async fn recover(&mut self, mut error: StoreError) -> Feed {
-        tracing::warn!("{error}; containers go on with what this host already knows");
+    async fn recover(&mut self, mut cause: String) -> Feed {
+        tracing::warn!("{cause}; containers go on with what this host already knows");
         loop {
-            *self.router.store_trouble.lock() = Some(error.to_string());
+            *self.router.store_trouble.lock() = Some(cause);
             // Spread out, so that a large cluster does not come back at one instant.
             tokio::time::sleep(Duration::from_millis(rand::random_range(200..1000))).await;
-            match self.start_over().await {
+            // etcd may have been restored from a backup that lacks our latest containers.
+            let attempt = async {
+                self.router.register().await?;
+                Ok::<_, crate::StartError>(self.start_over().await?)
+            };
+            match attempt.await {
                 Ok(feed) => {
                     *self.router.store_trouble.lock() = None;
                     tracing::info!("caught up with etcd");
                     return feed;
                 }
-                Err(again) => error = again,
+                Err(error) => cause = error.to_string(),
             }
         }
     }

@@ -30,6 +30,7 @@ pub use key::{ClusterKey, KeyError};
 pub use membership::StartError;
 pub use overlay::{DOORBELL_V4, DOORBELL_V6, DROP_CLASS, Placement, is_gateway};
 pub use path::{Destination, FastPath, Reason};
+pub use peer::Health;
 #[doc(hidden)]
 pub use peer::fuzz as fuzz_session;
 pub use records::{ContainerRecord, NodeRecord};

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::overlay::OverlayError;
 use crate::records::{Key, NetworkRecord, encode};
-use crate::store::{Etcd, Store, StoreError};
+use crate::store::{Store, StoreError};
 use crate::{Config, HostAddr, NodeRecord, Purpose};
 
 const LEASE: Duration = Duration::from_secs(15);
@@ -24,7 +24,7 @@ pub enum StartError {
     )]
     AddressInSubnet(HostAddr),
     #[error(
-        "cannot listen for other routers on {0}: {1}; stop what uses it, or set node.router_port"
+        "cannot listen for other hosts on {0}: {1}; stop what uses it, or set node.router_port or node.twin_ports"
     )]
     Listen(SocketAddr, io::Error),
     #[error("the {whose} {theirs}, but this configuration has {ours}; make [network] agree")]
@@ -97,36 +97,39 @@ fn whereabouts(node: &NodeRecord) -> String {
     format!("{}:{}", node.address, node.router_port)
 }
 
-/// Returns the lease that shows this node as running, if the store has leases.
 pub async fn join(
     store: &Store,
     settings: NetworkRecord,
     node: &NodeRecord,
-) -> Result<Option<i64>, StartError> {
+) -> Result<(), StartError> {
     if let Err(theirs) = store.swap(&Key::Network.path(), None, Some(&encode(&settings))).await? {
         agree(store, &theirs.unwrap_or_default(), settings)?;
     }
-    store.set(&Key::Node(node.name.clone()).path(), Some(&encode(node))).await?;
-    match store {
-        Store::Etcd(etcd) => Ok(Some(announce(etcd, node).await?)),
-        Store::Embedded(_) => Ok(None),
+    // Writing an equal value would still make every host go through its routes.
+    let (key, record) = (Key::Node(node.name.clone()).path(), encode(node));
+    if store.get(&key).await?.is_none_or(|stored| stored.value != record) {
+        store.put(&key, &record).await?;
     }
+    Ok(())
 }
 
-async fn announce(etcd: &Etcd, node: &NodeRecord) -> Result<i64, StoreError> {
-    etcd.put_leased(&Key::Alive(node.name.clone()).path(), &whereabouts(node), LEASE).await
+/// Shows this node as running, and returns the lease that does so, if the store has leases.
+pub async fn announce(store: &Store, node: &NodeRecord) -> Result<Option<i64>, StoreError> {
+    let Store::Etcd(etcd) = store else { return Ok(None) };
+    etcd.put_leased(&Key::Alive(node.name.clone()).path(), &whereabouts(node), LEASE)
+        .await
+        .map(Some)
 }
 
-pub async fn stay(etcd: &Etcd, node: &NodeRecord, mut lease: i64) {
+pub async fn stay(store: &Store, node: &NodeRecord, mut lease: Option<i64>) {
+    let Store::Etcd(etcd) = store else { return };
     loop {
-        let Err(error) = etcd.renew(lease, LEASE / 3).await;
-        tracing::debug!("cannot renew this node's lease: {error}");
-        lease = loop {
-            tokio::time::sleep(Duration::from_secs(1)).await;
-            if let Ok(lease) = announce(etcd, node).await {
-                break lease;
-            }
-        };
+        if let Some(lease) = lease {
+            let Err(error) = etcd.renew(lease, LEASE / 3).await;
+            tracing::debug!("cannot renew this node's lease: {error}");
+        }
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        lease = announce(store, node).await.unwrap_or(None);
     }
 }
 

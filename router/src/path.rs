@@ -51,6 +51,7 @@ pub enum Reason {
     /// The listener, or its container, takes no host sockets.
     PeerDeclined,
     RouterUnreachable,
+    TwinsUnreachable,
     /// The peer's router does not hold our cluster key.
     RouterRejected,
     SharedDescriptor,

@@ -75,6 +75,13 @@ pub struct NodeRecord {
     pub twin_ports: PortRange,
 }
 
+impl NodeRecord {
+    /// The one twin port that is no twin's: other hosts connect to it to test their way here.
+    pub fn probe_port(&self) -> u16 {
+        self.twin_ports.last
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ContainerRecord {
     pub address: OverlayAddr,

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use crate::peer::Health;
 use crate::preamble::{self, Preamble, Rejected};
 use crate::replay::Unseen;
 use crate::{ClusterKey, HostAddr};
@@ -44,13 +45,20 @@ impl Binding {
 pub struct Route {
     pub host: HostAddr,
     pub port: u16,
+    /// `None` on this host.
+    pub health: Option<Arc<Health>>,
     grant: u64,
     sequence: AtomicU64,
 }
 
 impl Route {
-    pub(crate) fn new(host: HostAddr, port: u16, grant: u64) -> Arc<Self> {
-        Arc::new(Self { host, port, grant, sequence: AtomicU64::new(0) })
+    pub(crate) fn new(
+        host: HostAddr,
+        port: u16,
+        grant: u64,
+        health: Option<Arc<Health>>,
+    ) -> Arc<Self> {
+        Arc::new(Self { host, port, health, grant, sequence: AtomicU64::new(0) })
     }
 
     /// The preamble for one more connection.
@@ -76,16 +84,33 @@ pub struct Twin {
     binding: Binding,
     /// `None` if no host port could be had.
     local: Option<Arc<Route>>,
+    /// The upper half of each grant.
+    mark: u32,
+    /// Until then, grants that an earlier daemon issued for this twin are good.
+    inherited_until: Option<Instant>,
     declined: AtomicBool,
     grants: Mutex<HashMap<u64, Grant>>,
 }
 
+fn new_grant(mark: u32) -> u64 {
+    u64::from(mark) << 32 | u64::from(rand::random::<u32>())
+}
+
 impl Twin {
-    pub fn new(binding: Binding, host: HostAddr, port: Option<u16>) -> Arc<Self> {
-        let grant = rand::random();
+    /// `inherited` is the [`mark`](Self::mark) that the twin had under an earlier daemon.
+    pub fn new(
+        binding: Binding,
+        host: HostAddr,
+        port: Option<u16>,
+        inherited: Option<u32>,
+    ) -> Arc<Self> {
+        let mark = inherited.unwrap_or_else(rand::random);
+        let grant = new_grant(mark);
         Arc::new(Self {
             binding,
-            local: port.map(|port| Route::new(host, port, grant)),
+            local: port.map(|port| Route::new(host, port, grant, None)),
+            mark,
+            inherited_until: inherited.map(|_| Instant::now() + GRACE),
             declined: AtomicBool::new(false),
             grants: Mutex::new(
                 [(grant, Grant { unseen: Unseen::default(), expires: None })].into(),
@@ -95,6 +120,14 @@ impl Twin {
 
     pub fn binding(&self) -> Binding {
         self.binding
+    }
+
+    pub fn mark(&self) -> u32 {
+        self.mark
+    }
+
+    pub fn port(&self) -> Option<u16> {
+        self.local.as_ref().map(|route| route.port)
     }
 
     /// Sends new clients over the overlay, or stops doing so. Returns whether that is a change,
@@ -110,7 +143,7 @@ impl Twin {
 
     /// Issues a grant for another host.
     pub(crate) fn grant(&self) -> u64 {
-        let (id, now) = (rand::random(), Instant::now());
+        let (id, now) = (new_grant(self.mark), Instant::now());
         let mut grants = self.grants.lock();
         // Sweeping only when the table would have to grow keeps this constant time on average.
         if grants.len() == grants.capacity() {
@@ -131,6 +164,14 @@ impl Twin {
     ) -> Result<Preamble, Rejected> {
         let preamble = Preamble::open(bytes, key)?;
         let mut grants = self.grants.lock();
+        if preamble.grant >> 32 == u64::from(self.mark)
+            && self.inherited_until.is_some_and(|until| Instant::now() < until)
+        {
+            grants.entry(preamble.grant).or_insert_with(|| Grant {
+                unseen: Unseen::default(),
+                expires: self.inherited_until,
+            });
+        }
         let grant = grants.get_mut(&preamble.grant).ok_or(Rejected::UnknownGrant)?;
         if grant.unseen.take(preamble.sequence) { Ok(preamble) } else { Err(Rejected::Replayed) }
     }
@@ -144,7 +185,7 @@ pub(crate) mod tests {
 
     pub fn twin(address: &str, v6only: bool, port: u16) -> Arc<Twin> {
         let binding = Binding { address: address.parse().unwrap(), v6only };
-        Twin::new(binding, HostAddr(Ipv4Addr::LOCALHOST), Some(port))
+        Twin::new(binding, HostAddr(Ipv4Addr::LOCALHOST), Some(port), None)
     }
 
     #[test]
@@ -152,7 +193,7 @@ pub(crate) mod tests {
         let key = ClusterKey::generate();
         let (ours, other) = (twin("0.0.0.0:80", false, 1), twin("0.0.0.0:80", false, 1));
         let (source, destination) = ("10.0.0.1:5".parse().unwrap(), "10.0.0.2:80".parse().unwrap());
-        let remote = Route::new(HostAddr(Ipv4Addr::LOCALHOST), 1, ours.grant());
+        let remote = Route::new(HostAddr(Ipv4Addr::LOCALHOST), 1, ours.grant(), None);
         for route in [ours.route().unwrap(), &remote] {
             let bytes = route.preamble(&key, source, destination);
             assert_eq!(other.admit(&key, &bytes), Err(Rejected::UnknownGrant));

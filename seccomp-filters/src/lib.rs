@@ -12,5 +12,5 @@ mod traps;
 pub use call::{AddressOut, Call, Decoder, End, SocketOption};
 pub use filter::{BuildError, Filter};
 pub use notify::{Listener, Notification, Reply, Withdrawn, check_kernel};
-pub use target::{Target, Tid};
+pub use target::{Target, Tid, restart_calls};
 pub use traps::{Abi, Argument, Rule, Traps};

@@ -86,3 +86,17 @@ impl AsFd for Target {
         self.pidfd.as_fd()
     }
 }
+
+/// Interrupts each thread's system call as a debugger would, so that the kernel restarts it.
+/// No signal is delivered. A thread that a debugger already traces is left as it is.
+pub fn restart_calls(threads: &[Tid]) {
+    use nix::sys::ptrace;
+    // A tracer's exit lets go of its tracees, so this never has to wait for one to stop.
+    let interrupt = || {
+        for thread in threads {
+            let _ = ptrace::seize(thread.pid(), ptrace::Options::empty())
+                .and_then(|()| ptrace::interrupt(thread.pid()));
+        }
+    };
+    std::thread::scope(|scope| drop(std::thread::Builder::new().spawn_scoped(scope, interrupt)));
+}

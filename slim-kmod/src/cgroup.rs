@@ -47,7 +47,9 @@ impl Drop for Cgroup {
     fn drop(&mut self) {
         let left =
             self.path.parent().map_or(Ok(()), join).and_then(|()| fs::remove_dir(&self.path));
-        if let Err(error) = left {
+        // It stays for as long as an earlier daemon's keeper is in it.
+        if let Some(error) = left.err().filter(|error| error.kind() != io::ErrorKind::ResourceBusy)
+        {
             tracing::warn!("cannot remove the cgroup {}: {error}", self.path.display());
         }
     }

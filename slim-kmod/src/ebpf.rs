@@ -2,37 +2,37 @@
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-
-use libbpf_rs::MapCore;
-use zerocopy::FromBytes;
+use std::sync::Arc;
 
 use crate::cgroup::Cgroup;
-use crate::load::{keep, load};
+use crate::load::load_sharing;
 use crate::sys::{self, set_pacing_rate};
-use crate::tag::{NO_RATE_LIMIT, RawTag};
+use crate::tag::NO_RATE_LIMIT;
 use crate::{Guard, LoadError, Reach, Tag, TagStorage, TaggedSocket};
 
 pub struct EbpfGuard {
-    tags: TagStorage,
+    tags: Arc<TagStorage>,
     _cgroup: Cgroup,
 }
 
-fn failed(what: impl Into<String>) -> impl FnOnce(io::Error) -> LoadError {
-    move |source| LoadError::SetUp { what: what.into(), source }
-}
-
 impl EbpfGuard {
-    /// Moves this process into a cgroup called `name`, and guards the sockets that it makes
-    /// from now on.
-    pub fn load(name: &str) -> Result<Self, LoadError> {
+    /// Moves this process into a cgroup called `name`, and guards the sockets made there. Any
+    /// programs that an earlier daemon left on it are replaced, each in one step.
+    pub fn load(name: &str, tags: Arc<TagStorage>) -> Result<Self, LoadError> {
         let cgroup = Cgroup::enter(name)?;
-        let object = load("guard", include_bytes!(concat!(env!("OUT_DIR"), "/guard.bpf.o")))?;
-        let tags = keep("tag map", object.maps().find(|map| map.name() == "slim_tags"))?;
+        let object = load_sharing(
+            "guard",
+            include_bytes!(concat!(env!("OUT_DIR"), "/guard.bpf.o")),
+            Some(tags.as_fd()),
+        )?;
         for program in object.progs() {
-            sys::attach(program.as_fd(), cgroup.as_fd(), program.attach_type() as u32)
-                .map_err(failed(format!("program {}", program.name().display())))?;
+            sys::attach(program.as_fd(), cgroup.as_fd(), program.attach_type() as u32).map_err(
+                |source| LoadError::SetUp {
+                    what: format!("program {}", program.name().display()),
+                    source,
+                },
+            )?;
         }
-        let tags = TagStorage::new(tags)?;
         Ok(Self { tags, _cgroup: cgroup })
     }
 }
@@ -52,6 +52,14 @@ impl Guard for EbpfGuard {
         tag.rate_limit.map_or(Ok(()), |_| set_pacing_rate(socket, NO_RATE_LIMIT))
     }
 
+    fn tag_of(&self, socket: BorrowedFd<'_>) -> io::Result<Option<Tag>> {
+        self.tags.get(socket)
+    }
+
+    fn sockets(&self) -> io::Result<Vec<TaggedSocket>> {
+        self.tags.sockets()
+    }
+
     fn limit(
         &self,
         _: &TaggedSocket,
@@ -59,24 +67,6 @@ impl Guard for EbpfGuard {
         open: &dyn Fn() -> Option<OwnedFd>,
     ) -> io::Result<()> {
         let Some(socket) = open() else { return Ok(()) };
-        let Some(mut tag) = self.tags.0.get(socket.as_fd())? else { return Ok(()) };
-        tag.rate_limit = rate.unwrap_or(NO_RATE_LIMIT);
-        self.tags.0.set(socket.as_fd(), &tag)?;
-        set_pacing_rate(socket.as_fd(), tag.rate_wanted)
-    }
-
-    fn storage(&self) -> Option<&TagStorage> {
-        Some(&self.tags)
-    }
-
-    fn tag_of(&self, socket: BorrowedFd<'_>) -> io::Result<Option<Tag>> {
-        Ok(self.tags.0.get(socket)?.map(Tag::from))
-    }
-
-    fn sockets(&self) -> io::Result<Vec<TaggedSocket>> {
-        let tagged = |(host, stored): (_, Option<Vec<u8>>)| {
-            Some(TaggedSocket::new(RawTag::read_from_bytes(&stored?).ok()?.into(), host))
-        };
-        Ok(crate::diag::dump(Some(self.tags.as_fd()))?.into_iter().filter_map(tagged).collect())
+        set_pacing_rate(socket.as_fd(), self.tags.set_limit(socket.as_fd(), rate)?)
     }
 }

@@ -13,6 +13,7 @@ mod module;
 mod storage;
 mod sys;
 mod tag;
+mod unguarded;
 
 use std::io;
 use std::os::fd::{BorrowedFd, OwnedFd};
@@ -24,8 +25,8 @@ pub use inspect::{FileId, Inspection, Inspector, Phase, TcpSocket, Watch};
 pub use load::LoadError;
 pub use module::ModuleGuard;
 pub use storage::TagStorage;
-pub use sys::set_pacing_rate;
 pub use tag::{ContainerKey, Direction, Tag, TaggedSocket};
+pub use unguarded::Unguarded;
 
 /// Keeps tags on sockets. A tag belongs to the socket and not to a descriptor, so it follows
 /// `dup`, `fork` and `SCM_RIGHTS`, and goes when the socket does.
@@ -64,11 +65,6 @@ pub trait Guard: Send + Sync {
         rate: Option<u64>,
         open: &dyn Fn() -> Option<OwnedFd>,
     ) -> io::Result<()>;
-
-    /// The guard's tags, if it keeps them where BPF programs can read them.
-    fn storage(&self) -> Option<&TagStorage> {
-        None
-    }
 
     /// Sets a `SOL_SOCKET` option of a tagged socket under the guard's rules. Only a guard whose
     /// reach is [`Reach::NotSocketLevel`] has to be asked; any other says `None`.

@@ -4,12 +4,13 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
 
 use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
 use crate::sys::{module_call, module_list, module_set_option};
 use crate::tag::{NO_RATE_LIMIT, RawTag};
-use crate::{ContainerKey, Guard, HostSocket, LoadError, Reach, Tag, TaggedSocket};
+use crate::{ContainerKey, Guard, HostSocket, LoadError, Reach, Tag, TagStorage, TaggedSocket};
 
 const DEVICE: &str = "/dev/slim";
 const ABI_VERSION: u32 = 1;
@@ -43,6 +44,8 @@ pub(crate) struct Entry {
 pub struct ModuleGuard {
     device: File,
     features: u32,
+    /// A second copy of each tag, for the classifier.
+    copies: Arc<TagStorage>,
 }
 
 /// `None` if the socket has no tag, or has gone.
@@ -54,13 +57,13 @@ fn found<T>(result: io::Result<T>) -> io::Result<Option<T>> {
 }
 
 impl ModuleGuard {
-    pub fn open() -> Result<Self, LoadError> {
+    pub fn open(copies: Arc<TagStorage>) -> Result<Self, LoadError> {
         let device = found(File::options().read(true).write(true).open(DEVICE))
             .map_err(LoadError::Module)?;
         let (device, mut info) = (device.ok_or(LoadError::NoModule(DEVICE))?, [0u32; 4]);
         module_call(device.as_fd(), INFO, true, false, &mut info).map_err(LoadError::Module)?;
         match info {
-            [ABI_VERSION, features, ..] => Ok(Self { device, features }),
+            [ABI_VERSION, features, ..] => Ok(Self { device, features, copies }),
             [other, ..] => Err(LoadError::Module(io::Error::other(format!(
                 "its interface has version {other}, and this release needs {ABI_VERSION}; load the module of this release"
             )))),
@@ -82,6 +85,7 @@ impl Guard for ModuleGuard {
     }
 
     fn tag(&self, socket: BorrowedFd<'_>, tag: &Tag) -> io::Result<()> {
+        self.copies.set(socket, tag)?;
         self.tell(TAG, Socket { fd: socket.as_raw_fd(), reserved: 0, tag: tag.into() })
     }
 

@@ -40,12 +40,6 @@ pub struct TaggedSocket {
     pub(crate) id: u64,
 }
 
-impl TaggedSocket {
-    pub fn new(tag: Tag, host: crate::HostSocket) -> Self {
-        Self { tag, host, id: 0 }
-    }
-}
-
 const INBOUND: u32 = 1 << 0;
 const BOUND: u32 = 1 << 1;
 const SHADOW_V6ONLY: usize = 3;

@@ -4,7 +4,7 @@
 //! return a doorbell. We accept from the listener ourselves. A doorbell is exchanged for the
 //! host connection that it announced, and any other connection is passed on as it is.
 
-use std::os::fd::{AsFd, RawFd};
+use std::os::fd::{AsFd, OwnedFd, RawFd};
 use std::time::Instant;
 
 use rustix::event::epoll::{self, EventFlags};
@@ -15,6 +15,7 @@ use slim_seccomp_filters::{AddressOut, Notification, Reply};
 
 use crate::caller::{Caller, is_withdrawn};
 use crate::inbound::Connection;
+use crate::listen::binding_of;
 use crate::worker::{Event, Worker};
 
 /// A blocking accept with nothing to accept yet. It holds no reference to the listener: nothing
@@ -38,7 +39,7 @@ impl Worker {
         let inode = caller.socket.inode();
         if caller.socket.phase() != Phase::Listening
             || !self.is_containers(&caller)
-            || self.inbound.group_of(inode).is_none()
+            || !self.is_enrolled(&caller)
         {
             return caller.reply(Reply::Continue);
         }
@@ -59,6 +60,21 @@ impl Worker {
             None => {}
         }
         self.tidy_group_of(inode);
+    }
+
+    /// A listener that was made while there was no daemon gets its twin now.
+    fn is_enrolled(&mut self, caller: &Caller) -> bool {
+        if self.inbound.group_of(caller.socket.inode()).is_some() {
+            return true;
+        }
+        let listener = self
+            .could_get_fast_clients(binding_of(&caller.socket))
+            .then(|| caller.copy_socket().ok())
+            .flatten();
+        let ours = |listener: &OwnedFd| self.inode_of(listener.as_fd()) == caller.socket.inode();
+        listener
+            .filter(ours)
+            .is_some_and(|listener| self.enrol(listener.as_fd(), &caller.socket, None).is_some())
     }
 
     /// Gives the caller back if there is nothing to accept.

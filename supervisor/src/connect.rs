@@ -102,7 +102,7 @@ impl Worker {
                     Decision { overlay: true, .. } => {
                         self.fall_back(caller, attempt.peer, Reason::Policy)
                     }
-                    _ => self.dial(caller, attempt, &route),
+                    _ => self.dial(caller, attempt, route),
                 }
             }
             Some(Err(Reason::NoListener)) if attempt.container == own => {

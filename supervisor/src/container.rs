@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use slim_kmod::ContainerKey;
 use slim_router::{Endpoint, FastPath, Reason};
 
+use crate::ledger::Ledger;
 use crate::mailbox::Mailbox;
 use crate::netns::Netns;
 use crate::tally::Tally;
@@ -20,6 +21,7 @@ pub struct Container {
     pub endpoint: Arc<Endpoint>,
     pub netns: Netns,
     pub mailbox: Arc<Mailbox>,
+    pub ledger: Ledger,
     pub tally: Tally,
     reasons: Mutex<HashMap<SocketAddr, Reason>>,
 }
@@ -30,8 +32,17 @@ impl Container {
         endpoint: Arc<Endpoint>,
         netns: Netns,
         mailbox: Arc<Mailbox>,
+        ledger: Ledger,
     ) -> Self {
-        Self { key, endpoint, netns, mailbox, tally: Tally::default(), reasons: Mutex::default() }
+        Self {
+            key,
+            endpoint,
+            netns,
+            mailbox,
+            ledger,
+            tally: Tally::default(),
+            reasons: Mutex::default(),
+        }
     }
 
     pub fn mode(&self) -> FastPath {

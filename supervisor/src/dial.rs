@@ -3,26 +3,24 @@
 use std::collections::HashMap;
 use std::net::{SocketAddr, SocketAddrV4};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
 use std::time::Instant;
 
-use rustix::event::epoll::{self, EventFlags};
 use rustix::io::Errno;
-use rustix::net::sockopt::{Timeout, socket_timeout};
 use rustix::net::{SendFlags, sendto};
 use slim_kmod::{Direction, Tag};
 use slim_router::{Reason, Route};
-use slim_seccomp_filters::{Notification, Reply, Tid};
+use slim_seccomp_filters::{Reply, Tid};
 
 use crate::caller::{Caller, is_withdrawn};
 use crate::connect::Attempt;
+use crate::handshake::Handshake;
 use crate::netns::tcp_socket;
 use crate::options::{Plans, Receiver, Role, abort, prepare_host_socket};
 use crate::sockaddr::in_family;
 use crate::source_ports::SourcePorts;
-use crate::swap::EpollFinder;
-use crate::worker::{Event, Worker};
-
-const MAX_WAITING: usize = 1024;
+use crate::swap::{EpollFinder, Watches};
+use crate::worker::Worker;
 
 /// What a worker keeps between connects.
 #[derive(Default)]
@@ -32,9 +30,17 @@ pub struct Dialling {
     /// The socket on which each thread is still owed its `EINPROGRESS`, because a signal
     /// withdrew the call after its connection had started.
     pub owed: HashMap<Tid, u32>,
+    /// By the host socket's inode.
+    pub handshakes: HashMap<u32, Handshake>,
     plans: Plans,
-    /// Blocking connects with `SO_SNDTIMEO`, by inode.
-    handshakes: HashMap<u32, (Notification, OwnedFd, Instant)>,
+}
+
+/// A host socket that is in place and connecting.
+pub struct Dialled {
+    pub socket: OwnedFd,
+    port: u16,
+    /// The application's own socket, for as long as it could be put back.
+    pub replaced: Option<(OwnedFd, Watches)>,
 }
 
 pub enum NotDialled {
@@ -55,38 +61,13 @@ impl From<Errno> for NotDialled {
 }
 
 impl Worker {
-    pub fn dial(&mut self, caller: Caller, attempt: Attempt, route: &Route) {
-        let socket = match self.start_connection(&caller, attempt, route) {
-            Ok(socket) => socket,
-            Err(NotDialled::FallBack(reason)) => {
-                return self.fall_back(caller, attempt.peer, reason);
+    pub fn dial(&mut self, caller: Caller, attempt: Attempt, route: Arc<Route>) {
+        match self.start_connection(&caller, attempt, &route) {
+            Ok((dialled, started)) => {
+                self.await_handshake(caller, attempt, route, dialled, started)
             }
-            Err(NotDialled::Fail(errno)) => return caller.reply(Reply::Fail(errno)),
-        };
-        self.catch_up_with_policy(
-            socket.as_fd(),
-            Direction::Outbound,
-            attempt.source,
-            attempt.peer,
-        );
-        self.host.tally.fast();
-        self.container.tally.fast();
-        if attempt.container == self.container.endpoint.address() {
-            // Over loopback, the listener is readable by the time that connect returns.
-            self.handle_events();
-        }
-
-        if caller.socket.is_nonblocking() {
-            let (inode, tid) = (self.inode_of(socket.as_fd()), caller.thread.tid());
-            drop(socket);
-            self.reply_in_progress(caller.notification, tid, inode);
-        } else if caller.socket.has_send_timeout() {
-            self.await_handshake(caller, socket);
-        } else {
-            // The kernel finds a connect under way, ignores the address, and waits for the
-            // handshake in the application's own context.
-            drop(socket);
-            caller.reply(Reply::Continue);
+            Err(NotDialled::FallBack(reason)) => self.fall_back(caller, attempt.peer, reason),
+            Err(NotDialled::Fail(errno)) => caller.reply(Reply::Fail(errno)),
         }
     }
 
@@ -96,7 +77,7 @@ impl Worker {
         caller: &Caller,
         attempt: Attempt,
         route: &Route,
-    ) -> Result<OwnedFd, NotDialled> {
+    ) -> Result<(Dialled, Instant), NotDialled> {
         let ipv6 = caller.socket.is_ipv6();
         let original = caller.copy_socket()?;
         let watches = self.find_watches(caller)?;
@@ -115,98 +96,72 @@ impl Worker {
             permit: Some(twin),
             rate_limit: self.verdicts.rate_limit,
         };
-        self.host.tag(socket.as_fd(), &tag).map_err(|_| Reason::Resources)?;
+        guard.tag(socket.as_fd(), &tag).map_err(|_| Reason::Resources)?;
         let (source, receiver) = (|| Ok(original.as_fd()), Receiver::Tagged(socket.as_fd(), guard));
         self.dialling
             .plans
             .copy(&caller.socket, source, receiver, Role::Dialler)
             .map_err(|_| Reason::SocketOption)?;
 
-        // Installing comes first, because it is the step that a signal can undo. Nothing has
-        // been sent by then, so the restarted call does not connect twice.
+        // Installing comes before sending, because it is the step that a signal can undo, and the
+        // restarted call must not connect twice. The registrations come before that, so that
+        // they are not lost if the daemon dies.
+        watches.add(&self.host.slots, socket.as_fd())?;
         self.install(caller, socket.as_fd())?;
-        let preamble = route.preamble(self.host.router.key(), local, attempt.peer);
-        let started = send_first(socket.as_fd(), &preamble, in_family(twin.into(), ipv6));
-        if let Err(errno) = started.and_then(|()| watches.add(&self.host.slots, socket.as_fd())) {
-            if self.install(caller, original.as_fd()).is_ok() {
-                abort(socket);
+        let (preamble, started) =
+            (route.preamble(self.host.router.key(), local, attempt.peer), Instant::now());
+        let dialled = Dialled { socket, port: local.port(), replaced: Some((original, watches)) };
+        if let Err(errno) =
+            send_first(dialled.socket.as_fd(), &preamble, in_family(twin.into(), ipv6))
+        {
+            if self.undo_dial(caller, &dialled) {
+                abort(dialled.socket);
             }
             return Err(errno.into());
         }
-        if caller.socket.local().port() == local.port() {
+        self.catch_up_with_policy(
+            dialled.socket.as_fd(),
+            Direction::Outbound,
+            attempt.source,
+            attempt.peer,
+        );
+        Ok((dialled, started))
+    }
+
+    /// Gives the application its own socket back, unless its call has been withdrawn.
+    pub fn undo_dial(&self, caller: &Caller, dialled: &Dialled) -> bool {
+        dialled
+            .replaced
+            .as_ref()
+            .is_some_and(|(original, _)| self.install(caller, original.as_fd()).is_ok())
+    }
+
+    /// Lets go of the application's own socket.
+    pub fn settle_dial(&mut self, caller: &Caller, attempt: Attempt, dialled: &mut Dialled) {
+        let Some((original, watches)) = dialled.replaced.take() else { return };
+        let socket = dialled.socket.as_fd();
+        if caller.socket.local().port() == dialled.port
+            && !self.host.slots.is_scarce(original.as_fd())
+        {
             watches.remove(&self.host.slots, original.as_fd());
             self.dialling.ports.keep_bound(
                 &self.host.closes,
-                local.port(),
-                self.inode_of(socket.as_fd()),
-                socket.as_fd(),
+                dialled.port,
+                self.inode_of(socket),
+                socket,
                 original,
             );
         }
-        Ok(socket)
+        self.host.tally.fast();
+        self.container.tally.fast();
+        if attempt.container == self.container.endpoint.address() {
+            // Over loopback, the listener is readable by the time that connect returns.
+            self.handle_events();
+        }
     }
 
     pub fn inode_of(&self, socket: BorrowedFd<'_>) -> u32 {
         rustix::fs::fstat(socket).ok().and_then(|stat| stat.st_ino.try_into().ok()).unwrap_or(0)
-    }
-
-    pub fn reply_in_progress(&mut self, notification: Notification, tid: Tid, inode: u32) {
-        if notification.reply(Reply::Fail(Errno::INPROGRESS)).is_err() {
-            if self.dialling.owed.len() >= MAX_WAITING {
-                self.dialling.owed.clear();
-            }
-            self.dialling.owed.insert(tid, inode);
-        }
-    }
-
-    /// Left to the kernel, this wait would time out with `EALREADY` and not `EINPROGRESS`.
-    fn await_handshake(&mut self, caller: Caller, socket: OwnedFd) {
-        let inode = self.inode_of(socket.as_fd());
-        // A negative timeout reads back as none, and means not to wait at all.
-        let timeout = socket_timeout(&socket, Timeout::Send).ok().flatten().unwrap_or_default();
-        match Instant::now().checked_add(timeout) {
-            Some(deadline)
-                if self.dialling.handshakes.len() < MAX_WAITING
-                    && epoll::add(
-                        &self.epoll,
-                        &socket,
-                        Event::Handshake(inode).into(),
-                        EventFlags::OUT,
-                    )
-                    .is_ok() =>
-            {
-                self.dialling.handshakes.insert(inode, (caller.notification, socket, deadline));
-                self.wake_at(deadline);
-            }
-            _ => caller.reply(Reply::Continue),
-        }
-    }
-
-    pub fn handshake_ended(&mut self, inode: u32) {
-        self.end_wait(inode, Reply::Continue);
-    }
-
-    pub fn expire_handshakes(&mut self, now: Instant) {
-        let deadlines: Vec<_> = self
-            .dialling
-            .handshakes
-            .iter()
-            .map(|(&inode, &(.., deadline))| (inode, deadline))
-            .collect();
-        for (inode, deadline) in deadlines {
-            if deadline <= now {
-                self.end_wait(inode, Reply::Fail(Errno::INPROGRESS))
-            } else {
-                self.wake_at(deadline)
-            }
-        }
-    }
-
-    fn end_wait(&mut self, inode: u32, reply: Reply) {
-        if let Some((notification, socket, _)) = self.dialling.handshakes.remove(&inode) {
-            let _ = epoll::delete(&self.epoll, socket);
-            let _ = notification.reply(reply);
-        }
     }
 }
 

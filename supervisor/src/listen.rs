@@ -18,7 +18,7 @@ pub fn binding_of(listener: &TcpSocket) -> Binding {
 impl Worker {
     pub fn listen(&mut self, caller: Caller, backlog: i32) {
         if !self.is_containers(&caller) {
-            let tagged = self.tag_of(&caller).is_some();
+            let tagged = self.host.tag_of(&caller).is_some();
             return caller.reply(if tagged { Reply::Fail(Errno::INVAL) } else { Reply::Continue });
         }
         if !self.could_get_fast_clients(binding_of(&caller.socket)) {
@@ -41,7 +41,7 @@ impl Worker {
         else {
             return caller.reply(Reply::Done);
         };
-        self.enrol(listener.as_fd(), &socket);
+        self.enrol(listener.as_fd(), &socket, None);
         drop(listener);
         self.reply_once_recalled(caller.notification, Reply::Done, Some(socket.local().port()));
     }

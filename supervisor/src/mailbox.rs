@@ -27,6 +27,15 @@ pub enum Mail {
     CaughtUp {
         greeting: u32,
     },
+    /// Whether the twin ports that this handshake is waiting on can be reached.
+    Probed {
+        inode: u32,
+        reachable: bool,
+    },
+    /// The sender is dropped once that has been done.
+    Inherit(crate::inbound::Inheritance, std::sync::mpsc::Sender<()>),
+    /// Stop where you are, and keep everything. The sender is dropped once that is so.
+    Freeze(std::sync::mpsc::Sender<()>),
     Stop,
 }
 

@@ -17,23 +17,16 @@ use crate::sys::set_option;
 use crate::worker::Worker;
 
 impl Worker {
-    /// The tag of the caller's socket, if it is a host socket that Slim gave out.
-    pub fn tag_of(&self, caller: &Caller) -> Option<Tag> {
-        if caller.socket.netns() != self.host.netns.inode() {
-            return None;
-        }
-        self.host.guard.tag_of(caller.copy_socket().ok()?.as_fd()).ok()?
-    }
-
     /// A connect on a socket that is not the container's own.
     pub fn connect_again(&mut self, caller: Caller, peer: Result<SocketAddr, Errno>) {
+        let Some(caller) = self.rejoin_handshake(caller) else { return };
         let (tid, inode) = (caller.thread.tid(), caller.socket.inode());
         if self.dialling.owed.remove(&tid) == Some(inode)
             && caller.socket.phase() != Phase::Unconnected
         {
             return self.reply_in_progress(caller.notification, tid, inode);
         }
-        match (caller.socket.phase(), self.tag_of(&caller)) {
+        match (caller.socket.phase(), self.host.tag_of(&caller)) {
             (Phase::Unconnected, Some(tag)) => match peer {
                 Ok(peer) => self.retry(caller, tag, peer),
                 Err(errno) => caller.reply(Reply::Fail(errno)),
@@ -76,9 +69,11 @@ impl Worker {
         };
         rustix::io::ioctl_fionbio(&own, caller.socket.is_nonblocking())?;
         options::copy(host_socket.as_fd(), Receiver::Plain(own.as_fd()), Role::Successor)?;
-        self.install(caller, own.as_fd())?;
+        watches.add(&self.host.slots, own.as_fd())?;
+        self.install(caller, own.as_fd())
+            .inspect_err(|_| watches.remove(&self.host.slots, own.as_fd()))?;
         self.dialling.ports.forget_bound(tag.local.port(), caller.socket.inode());
         watches.remove(&self.host.slots, host_socket.as_fd());
-        watches.add(&self.host.slots, own.as_fd())
+        Ok(())
     }
 }

@@ -21,12 +21,13 @@ use crate::worker::Worker;
 
 /// How soon a change to the container's port sysctls is noticed.
 const REREAD: Duration = Duration::from_secs(1);
-const MAX_BOUND: usize = 4096;
+const MAX_BOUND: usize = 512;
 
 #[derive(Default)]
 pub struct SourcePorts {
     lap: Lap,
     read_at: Option<Instant>,
+    inherited: bool,
     /// Sockets that the application bound before it connected them, by port and by the inode of
     /// the host socket that replaced them. Keeping one open keeps its port taken.
     bound: Arc<Mutex<HashMap<u16, HashMap<u32, OwnedFd>>>>,
@@ -98,6 +99,11 @@ impl Lap {
 }
 
 impl SourcePorts {
+    /// The container has connections from an earlier daemon's time.
+    pub fn inherit(&mut self) {
+        self.inherited = true;
+    }
+
     /// Keeps `original` open for as long as `replacement`, whose inode is `inode`.
     pub fn keep_bound(
         &self,
@@ -163,7 +169,8 @@ impl Worker {
     fn free_port(&mut self, peer: SocketAddr) -> Result<u16, NotDialled> {
         if self.dialling.ports.read_at.is_none_or(|at| at.elapsed() >= REREAD) {
             let settings = self.read_settings()?;
-            let first = self.dialling.ports.read_at.replace(Instant::now()).is_none();
+            let first = self.dialling.ports.read_at.replace(Instant::now()).is_none()
+                && !self.dialling.ports.inherited;
             if settings != self.dialling.ports.lap.settings {
                 // Listing takes a millisecond or two, and a new container has nothing to list.
                 let open = if first { HashSet::new() } else { self.open_connections()? };

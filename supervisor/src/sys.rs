@@ -141,6 +141,43 @@ pub fn readable(fd: OwnedFd) -> io::Result<AsyncFd<OwnedFd>> {
     Ok(unsafe { AsyncFd::register_with_interest(fd, Interest::READABLE) }?)
 }
 
+/// Whether the peer has acknowledged anything, the SYN included.
+pub fn has_been_acknowledged(socket: BorrowedFd<'_>) -> bool {
+    const BYTES_ACKED: std::ops::Range<usize> = 120..128;
+    let mut info = [0; BYTES_ACKED.end];
+    get_option_bytes(socket, OptionName(libc::SOL_TCP, libc::TCP_INFO), &mut info).is_ok()
+        && info[BYTES_ACKED] != [0; 8]
+}
+
+/// Runs `child` in a new process that has a copy of our memory, and our very descriptor table.
+/// It must close nothing while this process lives.
+pub fn fork_sharing_descriptors(child: impl FnOnce()) -> io::Result<rustix::process::Pid> {
+    if std::fs::read_dir("/proc/self/task")?.count() != 1 {
+        return Err(io::Error::other("the process has other threads"));
+    }
+    // SAFETY: with no new stack this is fork(2), and with one thread no lock can be held in the
+    // copy. The child never returns, so it drops none of the descriptors that its parent owns.
+    let pid =
+        unsafe { libc::syscall(libc::SYS_clone, libc::CLONE_FILES | libc::SIGCHLD, 0, 0, 0, 0) };
+    check(pid)?;
+    if let Some(pid) = i32::try_from(pid).ok().and_then(rustix::process::Pid::from_raw) {
+        return Ok(pid);
+    }
+    let failed = std::panic::catch_unwind(std::panic::AssertUnwindSafe(child)).is_err();
+    // SAFETY: this only ends the process.
+    unsafe { libc::_exit(failed.into()) }
+}
+
+/// Takes ownership of a descriptor whose owner was in a process that has died. Only the keeper
+/// may call this, once for each number.
+pub fn inherit(fd: RawFd) -> Option<OwnedFd> {
+    // SAFETY: the descriptor is checked to be open, and the keeper's copy of its old owner, if it
+    // has one, is never used or dropped.
+    unsafe {
+        (libc::fcntl(fd, libc::F_GETFD) >= 0).then(|| std::os::fd::FromRawFd::from_raw_fd(fd))
+    }
+}
+
 /// Sent to a worker, this makes a system call in which it is stuck fail with `EINTR`.
 pub const INTERRUPT: Signal = Signal::SIGURG;
 

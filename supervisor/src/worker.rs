@@ -7,10 +7,11 @@
 use std::collections::HashMap;
 use std::io;
 use std::mem::MaybeUninit;
-use std::os::fd::{AsFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 use std::sync::Arc;
 use std::time::Instant;
 
+use nix::sys::signal::SigSet;
 use rustix::event::epoll::{self, EventData, EventFlags};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
@@ -24,6 +25,7 @@ use crate::host::Host;
 use crate::inbound::Inbound;
 use crate::lookup::Lookup;
 use crate::mailbox::Mail;
+use crate::mediate::Mediator;
 
 /// What an entry in the worker's epoll stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -111,6 +113,10 @@ impl Worker {
     }
 
     pub fn run(mut self) {
+        // On some kernels, a signal in the middle of a hand-over makes the accept return 0.
+        let mut others = SigSet::all();
+        others.remove(crate::sys::INTERRUPT);
+        let _ = others.thread_block();
         let mut ready = Vec::new();
         while !self.stopping {
             self.wait(&mut ready);
@@ -125,7 +131,11 @@ impl Worker {
                         .into_iter()
                         .for_each(|notification| self.dispatch(notification));
                 } else if events.contains(PollFlags::HUP) {
-                    self.filters.remove(index);
+                    // Its number must be off the ledger before it can come to mean another filter.
+                    let filter = self.filters.remove(index);
+                    self.container.ledger.write(|holdings| {
+                        holdings.filters.retain(|&fd| fd != filter.as_fd().as_raw_fd())
+                    });
                 }
             }
             if let Some(alarm) = self.alarm
@@ -185,36 +195,35 @@ impl Worker {
                 Mail::Found { caller, peer, route } => self.lookup_ended(caller, peer, route),
                 Mail::ListenerStopped { inode } => self.listener_stopped(inode),
                 Mail::CaughtUp { greeting } => self.caught_up(greeting),
+                Mail::Probed { inode, reachable } => self.probed(inode, reachable),
+                Mail::Inherit(inheritance, _busy) => self.inherit(inheritance),
+                Mail::Freeze(busy) => {
+                    drop(busy);
+                    loop {
+                        std::thread::park();
+                    }
+                }
                 Mail::Stop => self.stopping = true,
             }
         }
     }
 
     fn dispatch(&mut self, notification: Notification) {
-        match self.decoder.decode(&notification) {
-            Ok(Call::Connect { fd, address, len }) => {
-                self.on_tcp(notification, fd, |worker, caller| {
-                    worker.connect(caller, address, len)
-                });
+        let call = self.decoder.decode(&notification);
+        let mut mediator = Mediator { tools: &self.host.tools, threads: &mut self.threads };
+        let Some((notification, call)) = mediator.answer(notification, call) else { return };
+        match call {
+            Call::Connect { fd, address, len } => {
+                self.on_tcp(notification, fd, |worker, caller| worker.connect(caller, address, len))
             }
-            Ok(Call::Listen { fd, backlog }) => {
-                self.on_tcp(notification, fd, |worker, caller| worker.listen(caller, backlog));
+            Call::Listen { fd, backlog } => {
+                self.on_tcp(notification, fd, |worker, caller| worker.listen(caller, backlog))
             }
-            Ok(Call::Accept { fd, peer, flags }) => {
-                self.on_tcp(notification, fd, |worker, caller| worker.accept(caller, peer, flags));
+            Call::Accept { fd, peer, flags } => {
+                self.on_tcp(notification, fd, |worker, caller| worker.accept(caller, peer, flags))
             }
-            Ok(Call::GetName { fd, end, out }) => {
-                self.on_tcp(notification, fd, |worker, caller| worker.get_name(caller, end, out));
-            }
-            Ok(Call::SetOption { option, len }) => self.set_option(notification, option, len),
-            Ok(Call::GetOption { option, len }) => self.get_option(notification, option, len),
-            Ok(Call::Ioctl { fd, request, argument }) => {
-                self.ioctl(notification, fd, request, argument)
-            }
-            Ok(Call::IoUringSetup) => self.io_uring_setup(notification),
-            Ok(Call::Other) => _ = notification.reply(Reply::Continue),
-            // Going on would let a second thread map the arguments in once we had failed to read them.
-            Err(_) => _ = notification.reply(Reply::Fail(Errno::FAULT)),
+            Call::IoUringSetup => self.expect_unseen_accepts(notification),
+            _ => _ = notification.reply(Reply::Continue),
         }
     }
 

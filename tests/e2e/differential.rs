@@ -45,6 +45,7 @@ fn batch(settings: &str, first: u64, count: u64) -> BTreeMap<String, u64> {
     );
 
     let mut differ = Command::new("/usr/bin/python3");
+    differ.env("GUARD", host.json("status")["guard"].as_str().unwrap());
     differ
         .arg("-B")
         .arg(execute.with_file_name("differ.py"))

@@ -64,11 +64,11 @@ fn a_missing_kernel_feature_or_tool_is_named() {
         ("mount -t tmpfs none /sys/fs/cgroup", "no cgroup2 file system"),
         ("PATH=/nonexistent", "install nftables"),
         ("exec setpriv --bounding-set -bpf,-sys_admin $0 daemon", "CAP_BPF"),
-        ("sysctl -qw net.ipv4.tcp_fastopen=0", "net.ipv4.tcp_fastopen=1"),
     ] {
         does_not_start(&host, &mut after(preparation), cause);
     }
-    host.namespace.sh("sysctl -qw net.ipv4.tcp_fastopen=1");
+    host.namespace.sh("sysctl -qw net.ipv4.tcp_fastopen=0");
+    does_not_start(&host, &mut host.daemon_command(""), "net.ipv4.tcp_fastopen=1");
     does_not_start(&host, &mut host.daemon_command("guard = 'kmod'"), "kernel module");
 }
 

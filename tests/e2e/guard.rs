@@ -182,7 +182,7 @@ fn a_container_reaches_no_router_twin_or_etcd_and_forges_no_packet() {
     let (mut victim, mut prober) = (server(&b, "--ip 10.32.0.9", 80), a.python("--ip 10.32.0.10"));
     let twin = b
         .namespace
-        .sh("ss -Hltn 'sport >= :61000'")
+        .sh("ss -Hltn 'sport >= :61000 and sport < :65535'")
         .split_whitespace()
         .nth(3)
         .unwrap()

@@ -11,6 +11,7 @@ mod hook;
 mod main_job;
 mod overlay;
 mod policy;
+mod resilience;
 mod run;
 mod shaping;
 

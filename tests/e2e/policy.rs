@@ -187,8 +187,6 @@ fn the_policy_written_last_wins_across_restarts_and_a_bad_file_changes_nothing()
         assert!(finished.code == 1 && finished.stderr.contains(cause), "{finished:?}");
     }
     assert_eq!(host.json("policy show")["text"], deny_port(3));
-    // SIGKILL left this on, and the next daemon could not know that it was Slim's doing.
-    host.namespace.sh("sysctl -qw net.ipv4.tcp_fastopen=1");
 }
 
 #[test]

@@ -19,6 +19,8 @@ pub struct Host<'lab> {
     /// The host's network before any daemon ran.
     pristine: Option<String>,
     containers: Cell<u32>,
+    /// A command through which daemons are run.
+    wrapper: Vec<String>,
 }
 
 struct Daemon {
@@ -36,6 +38,7 @@ impl<'lab> Host<'lab> {
             daemon: None,
             pristine: None,
             containers: Cell::new(0),
+            wrapper: Vec::new(),
         }
     }
 
@@ -64,21 +67,43 @@ impl<'lab> Host<'lab> {
         let guard = std::env::var("SLIM_TEST_GUARD").ok().filter(|_| !settings.contains("guard ="));
         let guard = guard.map(|guard| format!("guard = '{guard}'")).unwrap_or_default();
         std::fs::write(self.config_path(), format!("{settings}\n{name}\n{guard}\n")).unwrap();
-        let mut command = self.slim();
-        command.args(["daemon", "--config"]).arg(self.config_path());
+        let mut command = self.namespace.command("env");
+        command
+            .env("SLIM_RUN_DIR", self.run_dir())
+            .args(&self.wrapper)
+            .arg(programs::slim())
+            .args(["daemon", "--config"])
+            .arg(self.config_path());
         command
     }
 
     pub fn start(&mut self, settings: &str) {
-        if self.pristine.is_none() {
-            self.pristine = Some(self.network());
+        Self::start_together(std::slice::from_mut(self), settings);
+    }
+
+    /// Starts every daemon before it waits for any.
+    pub fn start_together(hosts: &mut [Self], settings: &str) {
+        for host in hosts.iter_mut().filter(|host| host.pristine.is_none()) {
+            host.pristine = Some(host.network());
         }
-        let mut process = self.daemon_command(settings).start();
-        process.wait_for_output("is ready");
-        let cgroups = std::fs::read_to_string(format!("/proc/{}/cgroup", process.pid())).unwrap();
-        let cgroup =
-            cgroups.lines().find_map(|line| line.strip_prefix("0::")).unwrap_or_default().into();
-        self.daemon = Some(Daemon { process, cgroup });
+        let processes: Vec<_> =
+            hosts.iter().map(|host| host.daemon_command(settings).start()).collect();
+        for (host, mut process) in hosts.iter_mut().zip(processes) {
+            process.wait_for_output("is ready");
+            let cgroups =
+                std::fs::read_to_string(format!("/proc/{}/cgroup", process.pid())).unwrap();
+            let cgroup = cgroups
+                .lines()
+                .find_map(|line| line.strip_prefix("0::"))
+                .unwrap_or_default()
+                .into();
+            host.daemon = Some(Daemon { process, cgroup });
+        }
+    }
+
+    /// Gives daemons that start from now on this limit.
+    pub fn limit_descriptors(&mut self, limit: &str) {
+        self.wrapper = vec!["prlimit".into(), format!("--nofile={limit}")];
     }
 
     /// Ends the daemon with `signal`, and returns its exit status.
@@ -181,7 +206,9 @@ impl<'lab> Host<'lab> {
         let files = entries("fd").filter_map(|fd| {
             Some(std::fs::read_link(fd.path()).ok()?.to_string_lossy().into_owned())
         });
-        let sockets = self.namespace.sh("ss -Htanp '( sport >= :61000 or dport >= :61000 )'");
+        let sockets = self
+            .namespace
+            .sh("ss -Htanp '( sport >= :61000 or dport >= :61000 ) and sport != :65535'");
         let mut held: Vec<_> =
             threads.filter(|name| name.contains("worker") && name.starts_with("slim")).collect();
         held.extend(files.filter(|file| file.contains("seccomp notify")));
@@ -204,6 +231,8 @@ impl<'lab> Host<'lab> {
             "the daemon holds on to containers that have gone"
         );
         assert_eq!(self.stop(Signal::TERM), 0);
+        let processes = Command::new("pgrep").arg("-f").arg(self.config_path()).run().stdout;
+        assert_eq!(processes, "", "a keeper was left behind");
         assert_eq!(Some(self.network()), self.pristine, "the daemon left something on its host");
         let files = Command::new("find")
             .arg(self.run_dir())

@@ -1,7 +1,7 @@
 //! The server and client of the micro-benchmarks.
 //!
 //! `slim-workload serve` serves. `slim-workload ADDRESS` reads lines such as `stream 150`, runs
-//! each test for that many milliseconds, and prints its result.
+//! each test for that many milliseconds, and prints its result. `hold` takes a count of connections.
 
 use std::io::{self, Read, Write};
 use std::mem::MaybeUninit;
@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use rustix::event::epoll::{self, EventData, EventFlags};
 use rustix::net::{SocketFlags, acceptfrom_with};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use slim_bench::results::quantile;
 
 const ECHO: u16 = 7001;
@@ -19,7 +20,13 @@ const BLOCKING: u16 = 7003;
 const EPOLL: u16 = 7004;
 const BLOCK: usize = 128 << 10;
 
+fn now() -> f64 {
+    std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64()
+}
+
 fn main() -> io::Result<()> {
+    let most = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most })?;
     match std::env::args().nth(1).as_deref().map(str::parse) {
         Some(Ok(server)) => measure(server),
         _ => serve(),
@@ -32,11 +39,12 @@ fn serve() -> io::Result<()> {
         std::thread::spawn(move || serve(listener).expect("the server keeps running"));
         io::Result::Ok(())
     };
+    let before_listen = now();
     start(ECHO, echo)?;
     start(BLOCKING, echo)?;
     start(SINK, sink)?;
     start(EPOLL, echo_with_epoll)?;
-    println!("ready");
+    println!("ready at {before_listen}");
     io::copy(&mut io::stdin(), &mut io::sink()).map(drop)
 }
 
@@ -92,11 +100,13 @@ fn echo_with_epoll(listener: TcpListener) -> io::Result<()> {
 }
 
 fn measure(server: IpAddr) -> io::Result<()> {
+    let mut held = Vec::new();
     for line in io::stdin().lines() {
         let line = line?;
-        let (test, millis) =
-            line.split_once(' ').ok_or_else(|| io::Error::other("expected TEST MILLISECONDS"))?;
-        let time = Duration::from_millis(millis.parse().map_err(io::Error::other)?);
+        let (test, number) =
+            line.split_once(' ').ok_or_else(|| io::Error::other("expected TEST NUMBER"))?;
+        let number = number.parse().map_err(io::Error::other)?;
+        let time = Duration::from_millis(number);
         let result = match test {
             "round-trip" => {
                 let mut stream = TcpStream::connect((server, ECHO))?;
@@ -104,12 +114,29 @@ fn measure(server: IpAddr) -> io::Result<()> {
             }
             "connect-blocking" => median_micros(time, || first_byte(server, BLOCKING)),
             "connect-epoll" => median_micros(time, || first_byte(server, EPOLL)),
+            "hold" => (0..number)
+                .try_for_each(|_| first_byte(server, EPOLL).map(|stream| held.push(stream)))
+                .map(|()| 0.0),
+            "reach" => reach(server),
             "stream" => gigabits(server, time),
             _ => Err(io::Error::other(format!("there is no test {test:?}"))),
         };
         println!("{}", result?);
     }
     Ok(())
+}
+
+/// Tries every millisecond until the server answers, and returns the time of day.
+fn reach(server: IpAddr) -> io::Result<f64> {
+    let attempt = || {
+        exchange(&mut TcpStream::connect_timeout(
+            &(server, ECHO).into(),
+            Duration::from_millis(10),
+        )?)
+    };
+    let answered = (0..30_000)
+        .any(|_| attempt().inspect_err(|_| std::thread::sleep(Duration::from_millis(1))).is_ok());
+    if answered { Ok(now()) } else { Err(io::ErrorKind::TimedOut.into()) }
 }
 
 fn exchange(stream: &mut TcpStream) -> io::Result<()> {

@@ -151,7 +151,7 @@ impl Overlay {
                 names,
                 link,
                 config.link_rate,
-                &config.run_dir,
+                &config.held_dir,
             )
             .into(),
             netlink,
@@ -159,10 +159,6 @@ impl Overlay {
             settings,
             mtu,
         })
-    }
-
-    pub fn vxlan_port(&self) -> u16 {
-        self.settings.vxlan_port
     }
 
     pub fn mtu(&self) -> u32 {

@@ -83,7 +83,7 @@ impl Shaper {
         names: Names,
         underlay: Option<String>,
         link_rate: Option<Rate>,
-        run_dir: &Path,
+        held_dir: &Path,
     ) -> Self {
         let uplinks = underlay.into_iter().chain(["lo".into()]).collect();
         Self {
@@ -91,7 +91,7 @@ impl Shaper {
             names,
             uplinks,
             link_rate,
-            journal: run_dir.join("shaping.json"),
+            journal: held_dir.join("shaping.json"),
             active: None,
         }
     }

@@ -70,7 +70,7 @@ mod tests {
         let [a, b] = ["198.18.0.1", "198.18.0.2"].map(|ip| HostAddr(ip.parse().unwrap()));
         let (destination, start) = ("10.32.0.2:80".parse().unwrap(), Instant::now());
         let mut cache = Cache::default();
-        cache.insert(a, destination, Ok(Route::new(a, 1, 1)), start);
+        cache.insert(a, destination, Ok(Route::new(a, 1, 1, None)), start);
         let mut renew =
             |host, age| cache.get(host, destination, start + age).map(|(_, renew)| renew);
         assert_eq!(renew(a, ANSWER_LIFE / 4), Some(false));

@@ -15,6 +15,7 @@ use tokio::time::{sleep_until, timeout};
 use super::PATIENCE;
 use super::cache::{Cache, Found};
 use super::channel::{Channel, ChannelError};
+use super::health::Health;
 use super::wire::{Answer, Ask, Tell};
 use crate::{ClusterKey, HostAddr, Network, NodeRecord, Reason, Route};
 
@@ -36,6 +37,9 @@ struct Link {
     session: Option<mpsc::UnboundedSender<Question>>,
     /// While this is set, connections take the overlay at once and do not wait for a retry.
     trouble: Option<Trouble>,
+    /// The same for its twin ports.
+    blocked: Option<Trouble>,
+    health: Arc<Health>,
 }
 
 struct Trouble {
@@ -58,6 +62,9 @@ impl Peers {
     /// The answer, if it can be had without waiting.
     pub fn cached(self: &Arc<Self>, node: &NodeRecord, destination: SocketAddr) -> Option<Found> {
         let cached = self.cache.lock().get(node.address, destination, Instant::now());
+        if self.is_blocked(node) {
+            return Some(Err(Reason::TwinsUnreachable));
+        }
         if let Some((found, renew)) = cached {
             if renew {
                 self.submit(node, (destination, None));
@@ -91,15 +98,51 @@ impl Peers {
         self.cached(node, destination).unwrap_or(Err(Reason::RouterUnreachable))
     }
 
+    /// Also tries the host again, now and then, for as long as containers want it.
+    fn is_blocked(self: &Arc<Self>, node: &NodeRecord) -> bool {
+        let mut links = self.links.lock();
+        let Some(blocked) = links.get_mut(&node.address).and_then(|link| link.blocked.as_mut())
+        else {
+            return false;
+        };
+        if blocked.at.elapsed() >= RETRY_EVERY {
+            blocked.at = Instant::now();
+            let (peers, node) = (Arc::clone(self), node.clone());
+            self.runtime.spawn(async move { peers.probe(&node).await });
+        }
+        true
+    }
+
+    pub async fn probe(&self, node: &NodeRecord) -> bool {
+        let health = Arc::clone(&self.links.lock().entry(node.address).or_default().health);
+        let failure = health.probe((node.address.0, node.probe_port()).into()).await.err();
+        let mut links = self.links.lock();
+        let link = links.entry(node.address).or_default();
+        let cause = failure.map(|error| {
+            format!("its twin ports, {}, cannot be reached: {error}", node.twin_ports)
+        });
+        if let (None, Some(cause)) = (&link.blocked, &cause) {
+            tracing::warn!("connections to node {:?} take the overlay: {cause}", node.name);
+        }
+        link.blocked = cause.map(|cause| Trouble {
+            reason: Reason::TwinsUnreachable,
+            cause,
+            at: Instant::now(),
+        });
+        link.blocked.is_none()
+    }
+
     /// Why connections to `host` are taking the overlay, if they all are.
     pub fn trouble(&self, host: HostAddr) -> Option<String> {
-        Some(self.links.lock().get(&host)?.trouble.as_ref()?.cause.clone())
+        let links = self.links.lock();
+        let link = links.get(&host)?;
+        Some(link.trouble.as_ref().or(link.blocked.as_ref())?.cause.clone())
     }
 
     /// Gives `host` a clean slate, because its daemon has just started.
     pub fn forgive(&self, host: HostAddr) {
         if let Some(link) = self.links.lock().get_mut(&host) {
-            link.trouble = None;
+            (link.trouble, link.blocked) = (None, None);
         }
     }
 
@@ -188,10 +231,15 @@ impl Session<'_> {
             Tell::Answer { destination, answer } => {
                 let (asked, waiters) = self.waiting.remove(&destination)?;
                 if !std::mem::replace(&mut self.answered, true) {
-                    self.peers.forgive(self.host);
+                    self.peers.links.lock().entry(self.host).or_default().trouble = None;
                 }
                 let found = match answer {
-                    Answer::Twin { port, grant } => Ok(Route::new(self.host, port, grant)),
+                    Answer::Twin { port, grant } => {
+                        let health = Arc::clone(
+                            &self.peers.links.lock().entry(self.host).or_default().health,
+                        );
+                        Ok(Route::new(self.host, port, grant, Some(health)))
+                    }
                     Answer::Declined => Err(Reason::PeerDeclined),
                     Answer::NoListener => Err(Reason::NoListener),
                 };

@@ -7,10 +7,12 @@
 mod cache;
 mod channel;
 mod client;
+mod health;
 mod server;
 mod wire;
 
 pub use client::Peers;
+pub use health::{Health, answer_probes};
 pub use server::{Subscriber, serve};
 pub use wire::Answer;
 

@@ -40,7 +40,11 @@ impl Router {
     pub async fn check_address(&self, wanted: Option<OverlayAddr>) -> Result<(), AttachError> {
         let Some(address) = wanted else {
             let full = self.directory.read().containers.len() >= self.cursor.lock().size() as usize;
-            return if full { Err(AttachError::Exhausted(self.network.subnet())) } else { Ok(()) };
+            return if full {
+                Err(AttachError::Exhausted(self.network().subnet()))
+            } else {
+                Ok(())
+            };
         };
         self.check_in_subnet(address)?;
         match self.store.get(&Key::Container(address).path()).await? {
@@ -50,8 +54,8 @@ impl Router {
     }
 
     fn check_in_subnet(&self, address: OverlayAddr) -> Result<(), AttachError> {
-        let outside = AttachError::OutsideSubnet { address, subnet: self.network.subnet() };
-        self.network.owner(address.0.into()).map(drop).ok_or(outside)
+        let outside = AttachError::OutsideSubnet { address, subnet: self.network().subnet() };
+        self.network().owner(address.0.into()).map(drop).ok_or(outside)
     }
 
     /// Puts the network namespace `netns` on the overlay, at `wanted` or at any free address.
@@ -110,7 +114,7 @@ impl Router {
                 other => return other,
             }
         }
-        Err(AttachError::Exhausted(self.network.subnet()))
+        Err(AttachError::Exhausted(self.network().subnet()))
     }
 
     async fn claim(&self, record: ContainerRecord) -> Result<Arc<Endpoint>, AttachError> {

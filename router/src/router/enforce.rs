@@ -22,7 +22,7 @@ impl Router {
     }
 
     pub fn container_at(&self, ip: IpAddr) -> Option<Arc<ContainerRecord>> {
-        self.container(self.network.owner(ip)?)
+        self.container(self.network().owner(ip)?)
     }
 
     /// Names are unique on a host, but not in the cluster.
@@ -46,14 +46,14 @@ impl Router {
     ) -> Decision {
         let (source, destination) = (self.container_at(from), self.container_at(to));
         let (from, to) = (
-            self.network.party(from, source.as_deref()),
-            self.network.party(to, destination.as_deref()),
+            self.network().party(from, source.as_deref()),
+            self.network().party(to, destination.as_deref()),
         );
         policy.decide(&Flow { from, to, protocol, port })
     }
 
     pub fn shape_of(&self, policy: &Policy, container: &ContainerRecord) -> Shape {
-        policy.shape(self.network.party(container.address.0.into(), Some(container)))
+        policy.shape(self.network().party(container.address.0.into(), Some(container)))
     }
 
     /// Puts `policy` in force for new connections, on both paths. On failure the old one stays.
@@ -64,6 +64,8 @@ impl Router {
             .extend(self.endpoints.read().values().map(|endpoint| Arc::clone(endpoint.record())));
         table.install(&policy, &containers).await?;
         *self.policy.write() = policy;
+        // A daemon that starts without etcd must not go back to an older policy.
+        self.save_snapshot();
         Ok(())
     }
 

@@ -2,19 +2,25 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 use tokio::net::TcpListener;
 use tokio::sync::{Notify, Semaphore, watch};
+use tokio::time::timeout;
 
 use super::Router;
+use super::remembered::{Snapshot, lone_key};
 use crate::allocate::Cursor;
 use crate::follow::Follower;
 use crate::overlay::Overlay;
 use crate::peer::{self, Peers};
 use crate::records::{Key, NetworkRecord};
-use crate::store::{Embedded, Etcd, Store, resolve_endpoints};
-use crate::{ClusterKey, Config, ContainerRecord, Endpoint, StartError, membership};
+use crate::store::{Change, Embedded, Etcd, Store, StoreError, resolve_endpoints};
+use crate::{Config, ContainerRecord, Endpoint, StartError, membership};
+
+/// How long containers are kept waiting for etcd, at a start or a stop.
+const HURRY: Duration = Duration::from_secs(1);
 
 impl Router {
     /// Joins the cluster and sets up the overlay. `running` are the containers that an earlier
@@ -34,11 +40,11 @@ impl Router {
                     Store::Etcd(Box::new(Etcd::connect(&cluster.etcd, &cluster.tls).await?));
                 (store, resolve_endpoints(&cluster.etcd).await?, cluster.key.clone())
             }
-            None => (
-                Store::Embedded(Embedded::open(&config.state_dir)?),
-                Vec::new(),
-                ClusterKey::generate(),
-            ),
+            None => {
+                let key =
+                    lone_key(&config.held_dir, !running.is_empty()).map_err(StoreError::from)?;
+                (Store::Embedded(Embedded::open(&config.state_dir)?), Vec::new(), key)
+            }
         };
         if config.cluster.is_none() && running.is_empty() {
             // Nobody else has to agree, so a lone host with no containers may change its subnet.
@@ -46,27 +52,38 @@ impl Router {
         }
         let node = membership::describe_node(&config, &etcd)?;
         let overlay = Overlay::plan(&config, settings, &node, &etcd).await?;
-        membership::check(&store, settings, &node).await?;
-        let address = SocketAddr::from((node.address.0, node.router_port));
-        let listener = match config.cluster {
-            Some(_) => Some(
+
+        let snapshot = Snapshot::new(&config.held_dir);
+        let remembered = snapshot.load().filter(|_| !running.is_empty());
+        let check = membership::check(&store, settings, &node);
+        let remembered = match remembered {
+            None => check.await.map(|()| None)?,
+            Some(remembered) => match timeout(HURRY, check).await {
+                Ok(Err(StartError::Store(_))) | Err(_) => Some(remembered),
+                Ok(checked) => checked.map(|()| None)?,
+            },
+        };
+        let mut listeners = Vec::new();
+        for port in config.cluster.iter().flat_map(|_| [node.router_port, node.probe_port()]) {
+            let address = SocketAddr::from((node.address.0, port));
+            listeners.push(
                 TcpListener::bind(address)
                     .await
                     .map_err(|error| StartError::Listen(address, error))?,
-            ),
-            None => None,
-        };
+            );
+        }
 
         let endpoints = running.into_iter().map(|record| (record.address, Endpoint::new(record)));
         let router = Arc::new(Self {
             cursor: Mutex::new(Cursor::new(config.network.subnet(), &node.name)),
             peers: Peers::new(key.clone(), config.network),
             endpoints: RwLock::new(endpoints.collect()),
-            network: config.network,
+            settings,
             node,
             key,
             store,
             overlay,
+            snapshot: Mutex::new(snapshot),
             store_trouble: Mutex::default(),
             directory: RwLock::default(),
             revision: watch::Sender::new(0),
@@ -76,7 +93,7 @@ impl Router {
             catch_ups: Semaphore::new(4),
             tasks: Mutex::default(),
         });
-        if let Err(error) = router.bring_up(settings, listener).await {
+        if let Err(error) = router.bring_up(listeners.try_into().ok(), remembered).await {
             // The error that stopped the start is the one to report.
             router.shut_down().await;
             return Err(error);
@@ -84,41 +101,56 @@ impl Router {
         Ok(router)
     }
 
+    /// With `remembered`, etcd is out of reach, and the router starts from that directory.
     async fn bring_up(
         self: &Arc<Self>,
-        settings: NetworkRecord,
-        listener: Option<TcpListener>,
+        listeners: Option<[TcpListener; 2]>,
+        remembered: Option<Vec<Change>>,
     ) -> Result<(), StartError> {
         // The firewall of a running host already knows the other nodes, and must not forget them.
-        if self.endpoints.read().is_empty() {
+        let fresh = self.endpoints.read().is_empty();
+        if fresh {
             self.overlay.set_up(&[]).await?;
         }
-        let tunnel = match listener {
+        let tunnel = match listeners {
             Some(_) => Some(self.overlay.open_tunnel(&self.node).await?),
             None => None,
         };
-        let lease = membership::join(&self.store, settings, &self.node).await?;
-        self.renew_claims().await?;
         let mut follower = Follower { router: Arc::clone(self), tunnel, walled: Vec::new() };
-        let feed = follower.start_over().await?;
-        if !self.endpoints.read().is_empty() {
+        let (feed, lease) = match remembered {
+            Some(changes) => {
+                follower.start_from_memory(&changes).await;
+                (None, None)
+            }
+            None => {
+                self.register().await?;
+                let lease = membership::announce(&self.store, &self.node).await?;
+                let feed = follower.start_over().await?;
+                self.release_stale_claims().await?;
+                (Some(feed), lease)
+            }
+        };
+        if !fresh {
             self.overlay.set_up(&follower.walled).await?;
         }
-        self.release_stale_claims().await?;
 
         let mut tasks = self.tasks.lock();
         tasks.spawn(follower.run(feed));
         tasks.spawn(Arc::clone(self).keep_tidy());
-        if let Some(listener) = listener {
-            tasks.spawn(peer::serve(listener, Arc::clone(self)));
+        if let Some([sessions, probes]) = listeners {
+            let router = Arc::clone(self);
+            tasks.spawn(async move { membership::stay(&router.store, &router.node, lease).await });
+            tasks.spawn(Arc::clone(self).keep_snapshot());
+            tasks.spawn(peer::serve(sessions, Arc::clone(self)));
+            tasks.spawn(peer::answer_probes(probes));
         }
-        let router = Arc::clone(self);
-        tasks.spawn(async move {
-            if let (Store::Etcd(etcd), Some(lease)) = (&router.store, lease) {
-                membership::stay(etcd, &router.node, lease).await;
-            }
-        });
         Ok(())
+    }
+
+    /// Writes this node and its containers to the store, where they are missing.
+    pub(crate) async fn register(&self) -> Result<(), StartError> {
+        membership::join(&self.store, self.settings, &self.node).await?;
+        Ok(self.renew_claims().await?)
     }
 
     /// Leaves the cluster. The overlay stays up if any container still needs it.
@@ -130,14 +162,15 @@ impl Router {
 
     async fn shut_down(&self) -> Vec<StartError> {
         self.tasks.lock().abort_all();
+        self.save_snapshot();
         let empty = self.endpoints.read().is_empty();
         let mut errors = Vec::new();
         if empty {
             errors.extend(self.overlay.tear_down().await.into_iter().map(StartError::from));
         }
-        errors.extend(
-            membership::leave(&self.store, &self.node, empty).await.err().map(StartError::from),
-        );
+        // If this does not get through, the lease runs out.
+        let left = timeout(HURRY, membership::leave(&self.store, &self.node, empty)).await;
+        errors.extend(left.ok().and_then(Result::err).map(StartError::from));
         errors
     }
 }

@@ -4,6 +4,7 @@ mod attach;
 mod enforce;
 mod lifecycle;
 mod orders;
+mod remembered;
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -18,7 +19,7 @@ use crate::allocate::Cursor;
 use crate::directory::Directory;
 use crate::overlay::Overlay;
 use crate::peer::Peers;
-use crate::records::Key;
+use crate::records::{Key, NetworkRecord};
 use crate::store::Store;
 use crate::{ClusterKey, Endpoint, FastPath, Network, NodeRecord, OverlayAddr, Reason, Route};
 pub use attach::AttachError;
@@ -30,7 +31,8 @@ const CATCH_UP: Duration = Duration::from_millis(300);
 
 pub struct Router {
     node: NodeRecord,
-    network: Network,
+    settings: NetworkRecord,
+    snapshot: Mutex<remembered::Snapshot>,
     key: ClusterKey,
     pub(crate) store: Store,
     pub(crate) store_trouble: Mutex<Option<String>>,
@@ -67,7 +69,7 @@ impl Router {
     }
 
     pub fn network(&self) -> &Network {
-        &self.network
+        &self.settings.network
     }
 
     pub fn key(&self) -> &ClusterKey {
@@ -79,7 +81,7 @@ impl Router {
     }
 
     pub fn vxlan_port(&self) -> u16 {
-        self.overlay.vxlan_port()
+        self.settings.vxlan_port
     }
 
     /// Whether this is a lone host, and no member of a cluster.
@@ -141,6 +143,15 @@ impl Router {
         self.catch_up(container).await;
         let node = self.remote_node(container)?;
         self.peers.ask(&node, destination).await
+    }
+
+    /// Tries whether the twin ports of the host of `container` can be reached. If not, connections
+    /// to that host take the overlay until they can.
+    pub async fn probe(&self, container: OverlayAddr) -> bool {
+        match self.remote_node(container) {
+            Ok(node) => self.peers.probe(&node).await,
+            Err(_) => false,
+        }
     }
 
     fn remote_node(&self, container: OverlayAddr) -> Result<Arc<NodeRecord>, Reason> {

@@ -18,6 +18,7 @@ pub struct File {
     pub run_dir: Option<PathBuf>,
     pub state_dir: Option<PathBuf>,
     pub guard: Option<Typed<GuardChoice>>,
+    pub grace_seconds: Option<Typed<u16>>,
     pub policy: Option<PathBuf>,
     pub network: Network,
     pub node: Node,

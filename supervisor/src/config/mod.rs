@@ -54,6 +54,8 @@ pub struct ConfigError {
 pub struct Config {
     pub run_dir: RunDir,
     pub guard: GuardChoice,
+    /// How long trapped calls wait for the next daemon.
+    pub grace: std::time::Duration,
     pub policy: Option<PathBuf>,
     pub router: slim_router::Config,
 }
@@ -104,6 +106,10 @@ fn resolve(file: File, base: &Path, run_dir: Option<RunDir>) -> Result<Config, S
     if vni >= 1 << 24 {
         return Err(format!("network.vni is {vni}, and a VNI has only 24 bits"));
     }
+    let twin_ports = or(node.twin_ports, TWIN_PORTS);
+    if twin_ports.first == twin_ports.last {
+        return Err("node.twin_ports must be a range: its last port is not for a twin".into());
+    }
     let node_name = node
         .name
         .unwrap_or_else(|| rustix::system::uname().nodename().to_string_lossy().into_owned());
@@ -111,7 +117,7 @@ fn resolve(file: File, base: &Path, run_dir: Option<RunDir>) -> Result<Config, S
 
     let router = slim_router::Config {
         instance: Instance::of(&canonical(run_dir.path())),
-        run_dir: run_dir.path().into(),
+        held_dir: run_dir.path().join("held"),
         state_dir,
         network: Network::new(or(network.subnet, SUBNET), subnet6)
             .map_err(|error| format!("network.subnet: {error}"))?,
@@ -121,13 +127,14 @@ fn resolve(file: File, base: &Path, run_dir: Option<RunDir>) -> Result<Config, S
         node_name,
         node_address: node.address.map(|Typed(address)| HostAddr(address)),
         router_port: node.router_port.map_or(6790, |Typed(port)| port.get()),
-        twin_ports: or(node.twin_ports, TWIN_PORTS),
+        twin_ports,
         link_rate: node.link_rate.map(|Typed(rate)| rate),
         cluster: file.cluster.map(|cluster| resolve_cluster(cluster, base)).transpose()?,
     };
     Ok(Config {
         run_dir,
         guard: or(file.guard, GuardChoice::Auto),
+        grace: std::time::Duration::from_secs(or(file.grace_seconds, 10).into()),
         policy: file.policy.map(|path| base.join(path)),
         router,
     })

@@ -3,6 +3,7 @@
 use std::fs::{DirBuilder, File};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use rustix::fs::{FlockOperation, flock};
 use rustix::io::Errno;
@@ -36,10 +37,15 @@ impl Directories {
         let canonical = path.canonicalize().map_err(failed())?;
         if self.locked.iter().all(|(locked, _)| *locked != canonical) {
             let directory = File::open(path).map_err(failed())?;
-            match flock(&directory, FlockOperation::NonBlockingLockExclusive) {
-                Err(Errno::WOULDBLOCK) => return Err(DaemonError::InUse(path.into())),
-                other => other.map_err(|errno| failed()(errno.into()))?,
-            }
+            // A daemon that has just died holds the lock until its keeper has tidied up.
+            let attempt = |pause| {
+                std::thread::sleep(Duration::from_millis(pause));
+                Some(flock(&directory, FlockOperation::NonBlockingLockExclusive))
+                    .filter(|&result| result != Err(Errno::WOULDBLOCK))
+            };
+            let locked =
+                (0..45).find_map(attempt).ok_or_else(|| DaemonError::InUse(path.into()))?;
+            locked.map_err(|errno| failed()(errno.into()))?;
             self.locked.push((canonical, directory));
         }
         self.created.extend(missing.into_iter().rev());

@@ -7,31 +7,20 @@ const CLIENT: u32 = 1;
 /// This affects only listeners that ask for Fast Open.
 const SERVER: u32 = 2;
 
-/// Turns the server bit on, and puts the setting back when it is dropped.
-pub struct FastOpen(Option<u32>);
-
-impl FastOpen {
-    pub fn enable() -> Result<Self, DaemonError> {
-        let setting =
-            std::fs::read_to_string(PATH).map_err(cannot("read net.ipv4.tcp_fastopen"))?;
-        // The client bit is on by default, so somebody had a reason to turn it off.
-        let Some(bits) = setting.trim().parse::<u32>().ok().filter(|bits| bits & CLIENT != 0)
-        else {
-            return Err(DaemonError::Missing(
-                "Slim needs TCP Fast Open for clients; run `sysctl -w net.ipv4.tcp_fastopen=1`",
-            ));
-        };
-        // Twins work without it, a little slower.
-        let changed =
-            bits & SERVER == 0 && std::fs::write(PATH, (bits | SERVER).to_string()).is_ok();
-        Ok(Self(changed.then_some(bits)))
-    }
+/// Turns the server bit on. Returns the setting to put back, if that changed it.
+pub fn enable() -> Result<Option<u32>, DaemonError> {
+    let setting = std::fs::read_to_string(PATH).map_err(cannot("read net.ipv4.tcp_fastopen"))?;
+    // The client bit is on by default, so somebody had a reason to turn it off.
+    let Some(bits) = setting.trim().parse::<u32>().ok().filter(|bits| bits & CLIENT != 0) else {
+        return Err(DaemonError::Missing(
+            "Slim needs TCP Fast Open for clients; run `sysctl -w net.ipv4.tcp_fastopen=1`",
+        ));
+    };
+    // Twins work without it, a little slower.
+    let changed = bits & SERVER == 0 && std::fs::write(PATH, (bits | SERVER).to_string()).is_ok();
+    Ok(changed.then_some(bits))
 }
 
-impl Drop for FastOpen {
-    fn drop(&mut self) {
-        if let Some(bits) = self.0 {
-            let _ = std::fs::write(PATH, bits.to_string());
-        }
-    }
+pub fn restore(bits: u32) {
+    let _ = std::fs::write(PATH, bits.to_string());
 }

@@ -4,6 +4,7 @@ mod agent;
 mod control;
 mod directories;
 mod fast_open;
+mod held;
 mod kernel;
 mod policy;
 mod registry;
@@ -12,6 +13,7 @@ mod running;
 mod saved;
 mod shaping;
 mod socket;
+mod takeover;
 
 use std::io;
 use std::path::PathBuf;
@@ -21,17 +23,22 @@ use slim_router::Router;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::access::Denials;
+use crate::closes::Closes;
 use crate::config::Config;
 use crate::host::Host;
 use crate::inbound::TwinPorts;
+use crate::keeper::{self, Keeper};
+use crate::processes::Identity;
+use crate::swap::Slots;
 use crate::tally::Tally;
+use crate::tools::Tools;
 use directories::Directories;
-use kernel::Kernel;
+use held::Held;
 use policy::Enforcer;
 use policy::file::PolicyFile;
 pub use policy::file::read as read_policy;
 use registry::Registry;
-use saved::SavedContainers;
+use saved::{SavedContainers, Survivor};
 use socket::Socket;
 
 #[derive(Debug, thiserror::Error)]
@@ -48,6 +55,8 @@ pub enum DaemonError {
     NoGuard(Box<[slim_kmod::LoadError; 2]>),
     #[error(transparent)]
     Kernel(#[from] slim_kmod::LoadError),
+    #[error("the running containers have the guard {0:?}; keep it, or stop them first")]
+    GuardChanged(String),
     #[error("{0}")]
     Policy(policy::Failure),
     #[error(transparent)]
@@ -60,7 +69,18 @@ fn cannot<E: Into<io::Error>>(action: impl Into<String>) -> impl FnOnce(E) -> Da
     move |source| DaemonError::System { action: action.into(), source: source.into() }
 }
 
-/// Runs the daemon until SIGTERM or SIGINT. If it cannot start, it leaves nothing behind.
+/// All that has to be ready before the process has a second thread.
+struct Start {
+    file: Option<PolicyFile>,
+    slots: Slots,
+    tools: Arc<Tools>,
+    survivors: Vec<Survivor>,
+    keeper: Identity,
+    earlier_keepers: Vec<Identity>,
+}
+
+/// Runs the daemon until SIGTERM or SIGINT. If it cannot start, it leaves nothing behind. The
+/// process must have no other threads, and must exit when this returns.
 pub fn run(config: Config) -> Result<(), DaemonError> {
     let slots = kernel::prepare_process()?;
     let file = config
@@ -70,43 +90,70 @@ pub fn run(config: Config) -> Result<(), DaemonError> {
         .transpose()
         .map_err(DaemonError::Policy)?;
     let mut directories = Directories::claim(&config.run_dir, &config.router.state_dir)?;
-    let _fast_open = fast_open::FastOpen::enable()?;
-    let kernel = Kernel::load(config.guard, config.router.instance, slots)?;
+    let survivors = SavedContainers::new(&config.run_dir).survivors()?;
+    let mut held = Held::open(&config.router.held_dir, !survivors.is_empty())?;
+    let tools = Arc::new(kernel::load(config.guard, config.router.instance, &mut held)?);
+
+    let settings = keeper::Settings {
+        twin_ports: config.router.twin_ports,
+        grace: config.grace,
+        held_dir: held.directory.clone(),
+    };
+    let keeper = Keeper::start(&tools, &settings).map_err(cannot("start the keeper"))?;
+    held.facts.keepers.retain(|keeper| keeper.open().is_ok());
+    let earlier_keepers = held.facts.keepers.clone();
+    held.facts.keepers.push(keeper.identity.clone());
+    held.save()?;
+
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()
         .map_err(cannot("start the runtime"))?;
-    runtime.block_on(serve(config, file, kernel, &mut directories))
+    let start = Start {
+        file,
+        slots,
+        tools: Arc::clone(&tools),
+        survivors,
+        keeper: keeper.identity.clone(),
+        earlier_keepers,
+    };
+    let serving = runtime.block_on(serve(config, start, &mut directories))?;
+    held.needed = serving;
+    if serving {
+        // With containers running, a stop is a crash: the keeper gets everything as it is.
+        std::mem::forget((runtime, keeper, tools));
+    }
+    Ok(())
 }
 
+/// Returns whether containers still run.
 async fn serve(
     config: Config,
-    file: Option<PolicyFile>,
-    kernel: Kernel,
+    start: Start,
     directories: &mut Directories,
-) -> Result<(), DaemonError> {
+) -> Result<bool, DaemonError> {
+    let Start { file, slots, tools, survivors, keeper, earlier_keepers } = start;
     let on = |kind| signal(kind).map_err(cannot("handle signals"));
-    let (mut terminate, mut interrupt) =
-        (on(SignalKind::terminate())?, on(SignalKind::interrupt())?);
-    let mut hang_up = on(SignalKind::hangup())?;
+    let (mut terminate, mut interrupt, mut hang_up) =
+        (on(SignalKind::terminate())?, on(SignalKind::interrupt())?, on(SignalKind::hangup())?);
     // Clients that come early wait in the sockets' queues, and are answered once all is ready.
     let control = Socket::bind(config.run_dir.control_socket())?;
     let agent = Socket::bind(config.run_dir.seccomp_socket())?;
+    let closes = Closes::start()
+        .map_err(cannot("watch sockets with inotify (see fs.inotify.max_user_instances)"))?;
+    let held_dir = config.router.held_dir.clone();
+    let turn = keeper::turn(&held_dir).map_err(cannot(format!("open {}", held_dir.display())))?;
 
-    let saved = SavedContainers::new(&config.run_dir);
-    let survivors = saved.survivors()?;
-    let records = survivors.iter().map(|survivor| survivor.saved.record.clone()).collect();
-    let router = Router::start(config.router, records).await?;
-
-    let Kernel { guard, spare_storage, inspector, netns, closes, slots, warnings } = kernel;
+    let router = Router::start(
+        config.router,
+        survivors.iter().map(|survivor| survivor.saved.record.clone()).collect(),
+    )
+    .await?;
     let twin_ports = TwinPorts::new(router.node().address, router.node().twin_ports);
     let runtime = tokio::runtime::Handle::current();
     let host = Arc::new(Host {
+        tools,
         router,
-        guard,
-        spare_storage,
-        inspector,
-        netns,
         closes,
         slots,
         twin_ports,
@@ -114,37 +161,48 @@ async fn serve(
         denials: Denials::default(),
         runtime,
     });
-    let registry = Registry::new(Arc::clone(&host), saved, warnings);
+    let registry =
+        Registry::new(Arc::clone(&host), SavedContainers::new(&config.run_dir), keeper, held_dir);
+    if host.traps().addresses {
+        registry.warn(
+            "there is no guard, so a container can use its host sockets on the host's network"
+                .into(),
+        );
+    }
     for survivor in survivors {
         registry.adopt(survivor).await;
     }
 
-    let served = async {
+    // No call is answered before the policy is in force.
+    let enforce = async {
         if let Some(file) = &file {
             file.load_if_changed(&host.router).await?;
         }
-        let enforcer = Enforcer::start(Arc::clone(&registry)).await?;
-        directories.keep();
-        let (node, network) = (host.router.node(), host.router.network());
-        tracing::info!(
-            "node {:?} is ready: subnet {network}, guard {}",
-            node.name,
-            host.guard.name()
-        );
-        tokio::select! {
-            () = control.serve(|stream| control::answer(stream, Arc::clone(&enforcer))) => {}
-            () = agent.serve(|stream| agent::receive(stream, Arc::clone(&registry))) => {}
-            () = reload_on(&mut hang_up, file.as_ref(), &host.router) => {}
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-        Ok(())
+        Enforcer::start(Arc::clone(&registry)).await
     };
-    let result = served.await.map_err(DaemonError::Policy);
+    let enforcer = match enforce.await {
+        Ok(enforcer) => enforcer,
+        Err(error) => {
+            host.router.stop().await;
+            return Err(DaemonError::Policy(error));
+        }
+    };
+    takeover::take_over(&registry, &earlier_keepers, &turn);
+    directories.keep();
+
+    let (node, network) = (host.router.node(), host.router.network());
+    tracing::info!("node {:?} is ready: subnet {network}, guard {}", node.name, host.guard.name());
+    tokio::select! {
+        () = control.serve(|stream| control::answer(stream, Arc::clone(&enforcer))) => {}
+        () = agent.serve(|stream| agent::receive(stream, Arc::clone(&registry))) => {}
+        () = reload_on(&mut hang_up, file.as_ref(), &host.router) => {}
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
+    }
     drop((control, agent));
-    registry.stop().await;
+    let serving = registry.finish().await;
     host.router.stop().await;
-    result
+    Ok(serving)
 }
 
 async fn reload_on(signal: &mut Signal, file: Option<&PolicyFile>, router: &Router) {

@@ -2,11 +2,11 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, AsRawFd};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::join_all;
 use parking_lot::Mutex;
 use slim_control::oci::State;
 use slim_control::{Spec, SpecError};
@@ -19,7 +19,9 @@ use super::running::Running;
 use super::saved::{Init, Saved, SavedContainers, Survivor};
 use super::shaping::{Shaping, ShapingError};
 use crate::host::Host;
+use crate::ledger::Ledger;
 use crate::mailbox::Mail;
+use crate::processes::Identity;
 
 #[derive(Debug, thiserror::Error)]
 pub enum AttachError {
@@ -44,6 +46,8 @@ pub enum AttachError {
 pub struct Registry {
     pub host: Arc<Host>,
     pub warnings: Mutex<Vec<String>>,
+    pub keeper: Identity,
+    held_dir: PathBuf,
     saved: SavedContainers,
     shaping: tokio::sync::Mutex<Shaping>,
     running: Mutex<HashMap<u64, Arc<Running>>>,
@@ -52,11 +56,18 @@ pub struct Registry {
 }
 
 impl Registry {
-    pub fn new(host: Arc<Host>, saved: SavedContainers, warnings: Vec<String>) -> Arc<Self> {
+    pub fn new(
+        host: Arc<Host>,
+        saved: SavedContainers,
+        keeper: Identity,
+        held_dir: PathBuf,
+    ) -> Arc<Self> {
         Arc::new(Self {
             host,
             saved,
-            warnings: Mutex::new(warnings),
+            keeper,
+            held_dir,
+            warnings: Mutex::default(),
             shaping: tokio::sync::Mutex::default(),
             running: Mutex::default(),
             attaching: tokio::sync::Mutex::default(),
@@ -116,8 +127,9 @@ impl Registry {
     pub async fn attach(self: &Arc<Self>, state: &State) -> Result<Arc<Running>, AttachError> {
         slim_control::check_name("the container id", &state.id)?;
         let spec = Spec::from_annotations(state.annotations.iter().flatten())?;
-        let init =
-            Init::open(state.pid).map_err(|source| AttachError::Init { pid: state.pid, source })?;
+        let (init, identity) = Identity::of(state.pid)
+            .and_then(|identity| Ok((Init::open(&identity)?, identity)))
+            .map_err(|source| AttachError::Init { pid: state.pid, source })?;
         if init.netns.inode() == self.host.netns.inode() {
             return Err(AttachError::HostNetwork);
         }
@@ -140,13 +152,8 @@ impl Registry {
         };
         let endpoint = router.attach(spec.ip, describe, init.netns.as_fd()).await?;
         let record = ContainerRecord::clone(endpoint.record());
-        let saved = Saved {
-            key: rand::random(),
-            record,
-            bundle: state.bundle.clone(),
-            pid: state.pid,
-            birth: init.birth.clone(),
-        };
+        let saved =
+            Saved { key: rand::random(), record, bundle: state.bundle.clone(), init: identity };
         let running = self.supervise(saved, init, endpoint).await?;
         // If this fails, the runtime kills the container, and that removes it here.
         self.reshape().await?;
@@ -180,9 +187,15 @@ impl Registry {
         let key = saved.key;
         let start = async {
             self.saved.save(&saved)?;
-            Running::start(&self.host, saved, init, Arc::clone(&endpoint))
-                .await
-                .map_err(AttachError::Worker)
+            Running::start(
+                &self.host,
+                saved,
+                init,
+                Arc::clone(&endpoint),
+                Ledger::open(&self.held_dir, key),
+            )
+            .await
+            .map_err(AttachError::Worker)
         };
         let running = match start.await {
             Ok(running) => running,
@@ -226,13 +239,23 @@ impl Registry {
         tokio::task::spawn_blocking(revoke).await?
     }
 
-    pub fn add_filter(&self, running: &Running, filter: Listener) {
-        const SLOW: &str =
-            "this kernel is older than 6.6, so each trapped call costs tens of microseconds more";
+    /// Adds to the warnings of `slim status`.
+    pub fn warn(&self, warning: String) {
         let mut warnings = self.warnings.lock();
-        if !filter.is_synchronous() && !warnings.iter().any(|warning| warning == SLOW) {
-            warnings.push(SLOW.into());
+        if !warnings.contains(&warning) {
+            tracing::warn!("{warning}");
+            warnings.push(warning);
         }
+    }
+
+    pub fn add_filter(&self, running: &Running, filter: Listener) {
+        if !filter.is_synchronous() {
+            self.warn("this kernel is older than 6.6, so each trapped call costs tens of microseconds more".into());
+        }
+        running.container.ledger.write(|holdings| {
+            holdings.keeper = Some(self.keeper.clone());
+            holdings.filters.push(filter.as_fd().as_raw_fd());
+        });
         running.container.mailbox.post(Mail::Filter(filter));
     }
 
@@ -247,6 +270,7 @@ impl Registry {
         }
         self.host.router.detach(&running.container.endpoint).await;
         self.saved.remove(running.saved.key);
+        running.container.ledger.remove();
         self.running.lock().remove(&running.saved.key);
         if let Err(error) = self.reshape().await {
             tracing::error!("{error}");
@@ -265,15 +289,18 @@ impl Registry {
         }
     }
 
-    /// Stops serving. Containers that still run keep their addresses and links.
-    pub async fn stop(&self) {
-        let stop = async |running: Arc<Running>| {
-            if running.has_exited() {
-                running.until_removed().await
-            } else {
-                running.stop_worker().await
-            }
-        };
-        join_all(self.list().into_iter().map(stop)).await;
+    /// Lets attachments and removals that have begun end, lets no other begin, and halts
+    /// the workers. Returns
+    /// whether any container still runs.
+    pub async fn finish(&self) -> bool {
+        std::mem::forget(self.attaching.lock().await);
+        for running in self.matching(Running::has_exited) {
+            running.until_removed().await;
+        }
+        let ((busy, all_frozen), left) = (std::sync::mpsc::channel(), self.list());
+        left.iter().for_each(|running| running.container.mailbox.post(Mail::Freeze(busy.clone())));
+        drop(busy);
+        let _ = all_frozen.recv_timeout(Duration::from_secs(1));
+        !left.is_empty()
     }
 }

@@ -9,7 +9,7 @@ use slim_router::{Destination, FastPath, Reason};
 use super::policy::Enforcer;
 use super::registry::Registry;
 use super::running::Running;
-use super::saved::any_thread;
+use crate::processes::any_thread;
 use crate::tcp_table;
 
 pub fn status(enforcer: &Enforcer) -> Status {
@@ -59,7 +59,7 @@ pub fn container(registry: &Registry, running: &Running) -> Container {
         name: record.name,
         ip: record.address,
         ip6: registry.host.router.network().ipv6(record.address),
-        pid: running.saved.pid,
+        pid: running.saved.init.pid,
         labels: record.labels,
         fast_path: record.fast_path,
         connections,
@@ -94,7 +94,8 @@ pub fn connections(registry: &Registry) -> io::Result<Vec<Connection>> {
     for running in registry.list() {
         let mut ends = fast.remove(&running.container.key).unwrap_or_default();
         // The container may have exited just now.
-        let table = any_thread(running.saved.pid).and_then(tcp_table::sockets).unwrap_or_default();
+        let table =
+            any_thread(running.saved.init.pid).and_then(tcp_table::sockets).unwrap_or_default();
         let listening: HashSet<_> =
             table.iter().filter(|row| row.listening).map(|row| row.local.port()).collect();
         for row in table.iter().filter(|row| row.is_held_connection()) {

@@ -16,6 +16,7 @@ use tokio::sync::{oneshot, watch};
 use super::saved::{Init, Saved};
 use crate::container::Container;
 use crate::host::Host;
+use crate::ledger::Ledger;
 use crate::mailbox::{Mail, Mailbox};
 use crate::sys::INTERRUPT;
 use crate::worker::Worker;
@@ -37,6 +38,7 @@ impl Running {
         saved: Saved,
         init: Init,
         endpoint: Arc<Endpoint>,
+        ledger: Ledger,
     ) -> io::Result<Arc<Self>> {
         let pidfd = crate::sys::readable(init.pidfd)?;
         let container = Arc::new(Container::new(
@@ -44,6 +46,7 @@ impl Running {
             endpoint,
             init.netns,
             Mailbox::new()?,
+            ledger,
         ));
         let ((report, started), (alive, working)) = (oneshot::channel(), watch::channel(()));
         let (host, served) = (Arc::clone(host), Arc::clone(&container));

@@ -43,7 +43,7 @@ impl Shaping {
         }
         let classifier = match &mut self.classifier {
             Some(classifier) => classifier,
-            unloaded => unloaded.insert(Classifier::load(host.tag_storage().as_fd())?),
+            unloaded => unloaded.insert(Classifier::load(host.storage.as_fd())?),
         };
         let mut placements =
             router.shape(&shapes, &classifier.path()).await?.into_iter().peekable();

@@ -78,7 +78,7 @@ impl Worker {
         }
     }
 
-    fn read_preamble(&mut self, id: u32, socket: OwnedFd, deadline: Option<Instant>) {
+    pub(super) fn read_preamble(&mut self, id: u32, socket: OwnedFd, deadline: Option<Instant>) {
         let mut bytes = [0; preamble::LEN];
         match recv(&socket, &mut bytes, RecvFlags::PEEK) {
             Ok((preamble::LEN, _)) => {}
@@ -169,7 +169,7 @@ impl Worker {
             permit: None,
             rate_limit: self.verdicts.rate_limit,
         };
-        if self.host.tag(socket.as_fd(), &tag).is_err()
+        if self.host.guard.tag(socket.as_fd(), &tag).is_err()
             || recv(&socket, &mut [0; preamble::LEN], RecvFlags::empty()).is_err()
         {
             return abort(socket);

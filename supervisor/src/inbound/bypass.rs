@@ -8,22 +8,13 @@ use std::io;
 use std::os::fd::OwnedFd;
 
 use rustix::io::Errno;
-use slim_seccomp_filters::{Abi, Notification, Reply};
+use slim_seccomp_filters::{Notification, Reply};
 use tokio::net::TcpStream;
 
 use crate::caller::is_withdrawn;
 use crate::worker::Worker;
 
 impl Worker {
-    pub fn io_uring_setup(&mut self, notification: Notification) {
-        // A 32-bit ring's socket options would pass both the filter and the eBPF guard.
-        if notification.abi() == Abi::Compat && self.host.traps().side_doors {
-            let _ = notification.reply(Reply::Fail(Errno::NOSYS));
-            return;
-        }
-        self.expect_unseen_accepts(notification);
-    }
-
     /// Leaves to the kernel a call whose descriptor we cannot look at. It may be an accept.
     pub fn cannot_inspect(&mut self, notification: Notification, errno: Errno) {
         if !is_withdrawn(errno) || notification.still_waiting().is_ok() {
@@ -31,8 +22,10 @@ impl Worker {
         }
     }
 
-    fn expect_unseen_accepts(&mut self, notification: Notification) {
-        self.inbound.bypassed = true;
+    pub fn expect_unseen_accepts(&mut self, notification: Notification) {
+        if !std::mem::replace(&mut self.inbound.bypassed, true) {
+            self.container.ledger.write(|holdings| holdings.bypassed = true);
+        }
         let ids: Vec<_> = self.inbound.groups.keys().copied().collect();
         for id in ids {
             if let Some(group) = self.inbound.groups.get_mut(&id) {

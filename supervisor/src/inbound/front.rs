@@ -12,6 +12,7 @@ use slim_kmod::Guard;
 use slim_router::{Binding, Endpoint, HostAddr, PortRange, Twin};
 
 use crate::host::Host;
+use crate::ledger::SavedTwin;
 use crate::netns::tcp_socket;
 use crate::options::{self, DEFER_ACCEPT, DETACH_FILTER, FAST_OPEN, Receiver, Role};
 use crate::sockaddr::in_family;
@@ -50,7 +51,8 @@ impl TwinPorts {
     fn lease(self: &Arc<Self>) -> Option<PortLease> {
         let PortRange { first, last } = self.range;
         let (latest, held) = &mut *self.state.lock();
-        let order = (*latest..=last).skip(1).chain(first..=*latest);
+        // The last port is the router's.
+        let order = (*latest..last).skip(1).chain(first..=*latest).filter(|&port| port != last);
         *latest = order.into_iter().find(|port| !held.contains(port))?;
         held.insert(*latest);
         Some(PortLease(Arc::clone(self), *latest))
@@ -105,10 +107,28 @@ impl Front {
         let open = || {
             host.twin_ports.open(&*host.guard, listener, binding.address.is_ipv6(), backlog).ok()
         };
-        let socket = allowed.then(open).flatten();
-        let twin =
-            Twin::new(binding, host.twin_ports.address, socket.as_ref().map(|(_, lease)| lease.1));
+        let socket = allowed
+            .then(open)
+            .flatten()
+            .filter(|(socket, _)| !host.slots.is_scarce(socket.as_fd()));
+        let twin = Twin::new(
+            binding,
+            host.twin_ports.address,
+            socket.as_ref().map(|(_, lease)| lease.1),
+            None,
+        );
         Arc::new(Self { twin, socket, listeners: AtomicUsize::new(1) })
+    }
+
+    /// Takes over an earlier daemon's twin, and counts one listener.
+    pub fn inherit(host: &Host, saved: &SavedTwin, socket: OwnedFd) -> Option<Arc<Self>> {
+        let (ports, port) = (&host.twin_ports, saved.port?);
+        let lease =
+            ports.state.lock().1.insert(port).then(|| PortLease(Arc::clone(ports), port))?;
+        let twin = Twin::new(saved.binding, ports.address, Some(port), Some(saved.mark));
+        let front = Self { twin, socket: Some((socket, lease)), listeners: AtomicUsize::new(1) };
+        front.set_full(false);
+        Some(Arc::new(front))
     }
 
     pub fn socket(&self) -> Option<BorrowedFd<'_>> {

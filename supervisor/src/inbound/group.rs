@@ -14,6 +14,7 @@ use super::front::Front;
 use super::queue::Connection;
 use crate::accept::Parked;
 use crate::caller::Caller;
+use crate::ledger::SavedTwin;
 use crate::listen::binding_of;
 use crate::mailbox::Mail;
 use crate::options::{DEFER_ACCEPT, Plans, abort};
@@ -21,7 +22,7 @@ use crate::sys::get_option;
 use crate::worker::{Event, Worker};
 
 /// A container's listeners past this many get no twin.
-const MAX_TWINS: usize = 1024;
+const MAX_TWINS: usize = 512;
 
 pub struct Group {
     pub(super) id: u32,
@@ -41,6 +42,9 @@ pub struct Group {
     pub(super) defer: Option<Duration>,
     /// Whether an accept on it has been trapped, which shows that it is not served by io_uring.
     pub(super) proven: bool,
+    /// Whether the worker has stopped taking connections from the twin.
+    pub(super) paused: bool,
+    /// Whether the twin drops SYNs.
     pub(super) full: bool,
     pub(super) was_full: bool,
 }
@@ -65,7 +69,7 @@ impl Group {
         self.front.twin.set_declined(special || (bypassed && !self.proven))
     }
 
-    fn port(&self) -> u16 {
+    pub(super) fn port(&self) -> u16 {
         self.front.twin.binding().address.port()
     }
 }
@@ -76,24 +80,33 @@ fn defer_of(listener: BorrowedFd<'_>) -> Option<Duration> {
 }
 
 impl Worker {
-    /// Records a listener, or its new backlog. One that cannot be recorded stays on the overlay.
-    pub fn enrol(&mut self, listener: BorrowedFd<'_>, socket: &TcpSocket) {
+    /// Records a listener or its new backlog, and returns its group. One that cannot be recorded
+    /// stays on the overlay. If it needs a twin, it gets the `inherited` one or else a new one.
+    pub fn enrol(
+        &mut self,
+        listener: BorrowedFd<'_>,
+        socket: &TcpSocket,
+        inherited: Option<Arc<Front>>,
+    ) -> Option<u32> {
         let inode = socket.inode();
-        let Some(id) = self
-            .inbound
-            .listeners
-            .get(&inode)
-            .copied()
-            .or_else(|| self.join_group(listener, socket))
-        else {
-            return;
-        };
-        let Some(group) = self.inbound.groups.get_mut(&id) else { return };
+        let known = self.inbound.listeners.get(&inode).copied();
+        let id = known.or_else(|| self.join_group(listener, socket, inherited))?;
+        let group = self.inbound.groups.get_mut(&id)?;
         let fresh = Member { backlog: 0, special: false, parked: VecDeque::new(), polled: false };
         let member = group.members.entry(inode).or_insert(fresh);
         (member.backlog, member.special) = (socket.backlog(), socket.is_special());
         group.defer = defer_of(listener);
         group.update_declined(self.inbound.bypassed);
+        if known.is_none() {
+            let twin = &group.front.twin;
+            let saved = SavedTwin {
+                binding: twin.binding(),
+                port: twin.port(),
+                mark: twin.mark(),
+                listeners: group.members.keys().copied().collect(),
+            };
+            self.container.ledger.write(|holdings| drop(holdings.twins.insert(id, saved)));
+        }
         // Counting ourselves in keeps the twin from stopping, only for this to start it again.
         if group.front.join() {
             group.front.set_backlog(i32::try_from(group.capacity() - 1).unwrap_or(i32::MAX));
@@ -101,9 +114,15 @@ impl Worker {
             group.front.leave(&self.container.endpoint);
         }
         self.tidy_group(id);
+        Some(id)
     }
 
-    fn join_group(&mut self, listener: BorrowedFd<'_>, socket: &TcpSocket) -> Option<u32> {
+    fn join_group(
+        &mut self,
+        listener: BorrowedFd<'_>,
+        socket: &TcpSocket,
+        inherited: Option<Arc<Front>>,
+    ) -> Option<u32> {
         let (binding, inode) = (binding_of(socket), socket.inode());
         let existing = self
             .inbound
@@ -112,7 +131,7 @@ impl Worker {
             .find(|group| group.front.twin.binding() == binding && group.front.join());
         let (id, front) = match existing {
             Some(group) => (group.id, Arc::clone(&group.front)),
-            None => self.open_group(listener, socket)?,
+            None => self.open_group(listener, socket, inherited)?,
         };
         let (stopped, container) = (Arc::downgrade(&front), Arc::downgrade(&self.container));
         let on_stop = move || {
@@ -134,15 +153,18 @@ impl Worker {
         &mut self,
         listener: BorrowedFd<'_>,
         socket: &TcpSocket,
+        inherited: Option<Arc<Front>>,
     ) -> Option<(u32, Arc<Front>)> {
         let allowed = self.inbound.groups.len() < MAX_TWINS;
-        let front = Front::open(
-            &self.host,
-            allowed,
-            binding_of(socket),
-            listener,
-            socket.backlog().cast_signed(),
-        );
+        let front = inherited.unwrap_or_else(|| {
+            Front::open(
+                &self.host,
+                allowed,
+                binding_of(socket),
+                listener,
+                socket.backlog().cast_signed(),
+            )
+        });
         let id = self.inbound.new_id();
         if let Some(twin) = front.socket() {
             epoll::add(&self.epoll, twin, Event::Twin(id).into(), EventFlags::IN).ok()?;
@@ -158,6 +180,7 @@ impl Worker {
             plans: Plans::default(),
             defer: None,
             proven: false,
+            paused: false,
             full: false,
             was_full: false,
         };
@@ -207,6 +230,7 @@ impl Worker {
         let Some(group) = self.inbound.groups.remove(&id) else { return };
         let (port, Group { front, members, queue, .. }) = (group.port(), group);
         front.stop(&self.container.endpoint);
+        self.container.ledger.amend(|holdings| holdings.twins.remove(&id));
         if let Some(twin) = front.socket() {
             let _ = epoll::delete(&self.epoll, twin);
         }

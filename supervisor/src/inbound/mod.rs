@@ -8,6 +8,7 @@ mod bypass;
 mod doorbell;
 mod front;
 mod group;
+mod inherit;
 mod queue;
 
 use std::collections::{BTreeMap, HashMap};
@@ -28,8 +29,8 @@ use doorbell::Doorbells;
 pub use doorbell::is_doorbell;
 pub use front::TwinPorts;
 use group::{Group, Member};
-pub use queue::Connection;
-use queue::Watchdog;
+pub use inherit::{Inheritance, InheritedTwin};
+pub use queue::{Connection, Watchdog};
 
 /// What a worker knows of its container's listeners.
 pub struct Inbound {

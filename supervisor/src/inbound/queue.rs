@@ -1,5 +1,6 @@
 //! Connections that wait for an accept, kept in step with the listener's own queue.
 
+use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, OwnedFd};
@@ -13,8 +14,9 @@ use rustix::net::{SocketFlags, acceptfrom_with};
 use slim_kmod::Inspection;
 
 use super::doorbell::is_doorbell;
+use super::group::Group;
 use crate::caller::Caller;
-use crate::options::{Receiver, Role, abort};
+use crate::options::{Plans, Receiver, Role, abort};
 use crate::sockaddr::{canonical, in_family};
 use crate::sys::INTERRUPT;
 use crate::worker::{Event, Worker};
@@ -22,6 +24,8 @@ use crate::worker::{Event, Worker};
 /// The most connections that the daemon holds for one group, whatever its backlog. The rest wait
 /// in the twin's own queue, where they cost no descriptor.
 const MAX_QUEUED: usize = 256;
+/// Past this many for the whole container, each group holds one more and no further.
+const MAX_QUEUED_IN_ALL: usize = 512;
 
 pub struct Connection {
     pub socket: OwnedFd,
@@ -29,14 +33,45 @@ pub struct Connection {
     pub peer: SocketAddr,
     /// An address at which a doorbell reaches this connection's listener.
     pub(super) local: SocketAddr,
-    /// A host connection that has not yet been given its listener's options.
-    bare: bool,
+    options: Options,
     nonblocking: bool,
+}
+
+/// Whether a connection has been given its listener's options.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Options {
+    Given,
+    /// It has those of every new connection to its twin.
+    NotYet,
+    /// An earlier daemon may have given it some.
+    Unknown,
 }
 
 impl Connection {
     pub(super) fn fast(socket: OwnedFd, local: SocketAddr, peer: SocketAddr, ipv6: bool) -> Self {
-        Self { socket, peer: in_family(peer, ipv6), local, bare: true, nonblocking: true }
+        Self {
+            socket,
+            peer: in_family(peer, ipv6),
+            local,
+            options: Options::NotYet,
+            nonblocking: true,
+        }
+    }
+
+    pub(super) fn handled_before(self) -> Self {
+        Self { options: Options::Unknown, ..self }
+    }
+
+    /// An overlay connection that an earlier daemon had accepted.
+    pub(super) fn inherited(socket: OwnedFd) -> Option<Self> {
+        rustix::io::ioctl_fionbio(&socket, true).ok()?;
+        let peer = rustix::net::getpeername(&socket).ok()??.try_into().ok()?;
+        Self::ordinary(socket, peer).ok()
+    }
+
+    fn ordinary(socket: OwnedFd, peer: SocketAddr) -> Result<Self, Errno> {
+        let local = canonical(rustix::net::getsockname(&socket)?.try_into()?);
+        Ok(Self { socket, peer, local, options: Options::Given, nonblocking: true })
     }
 
     pub fn set_nonblocking(&mut self, nonblocking: bool) {
@@ -58,7 +93,7 @@ impl Watchdog {
         Ok(Self(Timer::new(nix::time::ClockId::CLOCK_MONOTONIC, event)?))
     }
 
-    fn limit<T>(&mut self, work: impl FnOnce() -> T) -> T {
+    pub fn limit<T>(&mut self, work: impl FnOnce() -> T) -> T {
         let _ = self.0.set(
             Expiration::Interval(Duration::from_millis(50).into()),
             TimerSetTimeFlags::empty(),
@@ -115,8 +150,9 @@ impl Worker {
         };
         let Some(mut connection) = group.queue.pop_front() else { return Ok(None) };
         group.overdue = group.overdue.saturating_sub(1);
-        if std::mem::take(&mut connection.bare) {
+        if connection.options != Options::Given {
             self.inherit_options(caller, doorbell.as_ref(), &connection);
+            connection.options = Options::Given;
         }
         doorbell.into_iter().for_each(|socket| self.inbound.doorbells.close_later(socket));
         Ok(Some(connection))
@@ -135,10 +171,16 @@ impl Worker {
         });
         let Some(group) = self.inbound.group_of(caller.socket.inode()) else { return };
         let to = Receiver::Tagged(connection.socket.as_fd(), &*self.host.guard);
+        // What is learnt from an unknown socket must not be applied to any other.
+        let plans = if connection.options == Options::Unknown {
+            &mut Plans::default()
+        } else {
+            &mut group.plans
+        };
         // The connection exists, so it is handed over even if an option does not take.
         let _ = match inspected {
-            Some((socket, source)) => group.plans.copy(&source, || Ok(socket), to, Role::Accepted),
-            None => group.plans.copy(&caller.socket, || caller.copy_socket(), to, Role::Accepted),
+            Some((socket, source)) => plans.copy(&source, || Ok(socket), to, Role::Accepted),
+            None => plans.copy(&caller.socket, || caller.copy_socket(), to, Role::Accepted),
         };
     }
 
@@ -172,14 +214,7 @@ impl Worker {
                 None if is_doorbell(from.ip()) => continue,
                 None => {}
             }
-            let local = canonical(rustix::net::getsockname(&socket)?.try_into()?);
-            return Ok(Head::Ordinary(Connection {
-                socket,
-                peer,
-                local,
-                bare: false,
-                nonblocking: true,
-            }));
+            return Connection::ordinary(socket, peer).map(Head::Ordinary);
         }
         Ok(Head::Empty)
     }
@@ -193,6 +228,14 @@ impl Worker {
     /// Gives each waiting connection one doorbell, and the twin the queue's state of fullness.
     pub(super) fn tidy_group(&mut self, id: u32) {
         let (host, container, inbound) = (&self.host, &self.container, &mut self.inbound);
+        let held = |groups: &HashMap<u32, Group>| {
+            groups.values().map(|group| group.queue.len()).sum::<usize>()
+        };
+        let newest = inbound.groups.get(&id).and_then(|group| group.queue.back());
+        let crowded = newest.is_some_and(|newest| {
+            host.slots.is_scarce(newest.socket.as_fd())
+                || held(&inbound.groups) >= MAX_QUEUED_IN_ALL
+        });
         let Some(group) = inbound.groups.get_mut(&id) else { return };
         while group.rung.len() > group.queue.len() {
             group
@@ -220,22 +263,18 @@ impl Worker {
             }
         }
 
-        let capacity = group.capacity();
-        let full = group.queue.len() >= capacity.min(MAX_QUEUED);
-        if let Some(twin) = group.front.socket().filter(|_| full != group.full) {
-            let _ = epoll::modify(
-                &self.epoll,
-                twin,
-                Event::Twin(id).into(),
-                if full { EventFlags::empty() } else { EventFlags::IN },
-            );
-            // With a larger backlog than we hold, the twin's own queue is the limit.
-            if capacity <= MAX_QUEUED || !full {
-                group.front.set_full(full);
-            }
-            group.full = full;
-            group.was_full = true;
+        // Once we hold all that we will, the rest wait in the twin's own queue.
+        let full = group.queue.len() >= group.capacity();
+        let paused =
+            full || group.queue.len() >= MAX_QUEUED || (crowded && !group.queue.is_empty());
+        if let Some(twin) = group.front.socket().filter(|_| paused != group.paused) {
+            let events = if paused { EventFlags::empty() } else { EventFlags::IN };
+            let _ = epoll::modify(&self.epoll, twin, Event::Twin(id).into(), events);
         }
+        if full != group.full {
+            group.front.set_full(full);
+        }
+        (group.paused, group.full, group.was_full) = (paused, full, group.was_full || full);
         if inbound.bypassed && !group.proven {
             self.relay_queue(id);
         }

@@ -7,9 +7,9 @@ use rustix::fs::{FileType, fstat, makedev};
 use rustix::io::Errno;
 use slim_seccomp_filters::Notification;
 
-use super::Proxy;
+use super::{Mediator, Proxy};
+use crate::netns::{Netns, tcp_socket};
 use crate::sys::{InterfaceRequest, interface_ioctl};
-use crate::worker::Worker;
 
 const SIOCGIFCONF: u16 = 0x8912;
 const SIOCETHTOOL: u16 = 0x8946;
@@ -19,14 +19,14 @@ const NARROW_IFREQ: usize = 32;
 const ARPREQ: usize = size_of::<libc::arpreq>();
 const MAX_ADDRESSES: usize = 4096;
 
-impl Worker {
+impl Mediator<'_> {
     pub fn ioctl(&mut self, notification: Notification, fd: RawFd, request: u32, argument: u64) {
-        self.mediate(notification, fd, false, |worker, proxy| {
-            let stand_in = proxy
-                .host_socket
-                .as_ref()
-                .map(|socket| worker.container_socket(socket.is_ipv6(), false))
-                .transpose()?;
+        self.mediate(notification, fd, false, |mediator, proxy| {
+            let stand_in = proxy.host_socket.as_ref().map(|socket| {
+                let home = Netns::of(proxy.thread.tid().0).map_err(|_| Errno::SRCH)?;
+                home.visit(&mediator.tools.netns, || tcp_socket(socket.is_ipv6(), false))
+            });
+            let stand_in = stand_in.transpose()?;
             let file = stand_in.as_ref().unwrap_or(&proxy.file).as_fd();
             // No other driver is known to give these numbers these meanings.
             let (stat, tun) = (fstat(file)?, makedev(10, 200));

@@ -5,6 +5,7 @@
 //! Otherwise we make it ourselves, on our own copy of the file and with the caller's privileges.
 
 mod interfaces;
+mod names;
 mod options;
 
 use std::os::fd::{AsFd, OwnedFd, RawFd};
@@ -13,9 +14,10 @@ use rustix::io::Errno;
 use rustix::process::Uid;
 use rustix::thread::{CapabilitySet, CapabilitySets, set_capabilities, set_thread_res_uid};
 use slim_kmod::{Inspection, TcpSocket};
-use slim_seccomp_filters::{Abi, Notification, Reply, Target};
+use slim_seccomp_filters::{Abi, Call, Notification, Reply, Target};
 
-use crate::worker::Worker;
+use crate::caller::Threads;
+use crate::tools::Tools;
 
 /// With more descriptors than this, looking at them all costs more than making the call.
 const MAX_SCAN: usize = 256;
@@ -30,7 +32,39 @@ struct Proxy<'a> {
     capabilities: CapabilitySet,
 }
 
-impl Worker {
+/// Answers the calls that concern no connection's path, and so need no daemon.
+pub struct Mediator<'a> {
+    pub tools: &'a Tools,
+    pub threads: &'a mut Threads,
+}
+
+impl Mediator<'_> {
+    /// Gives any other call back.
+    pub fn answer(
+        &mut self,
+        notification: Notification,
+        call: Result<Call, Errno>,
+    ) -> Option<(Notification, Call)> {
+        match call {
+            Ok(Call::GetName { fd, end, out }) => self.get_name(notification, fd, end, out),
+            Ok(Call::SetOption { option, len }) => self.set_option(notification, option, len),
+            Ok(Call::GetOption { option, len }) => self.get_option(notification, option, len),
+            Ok(Call::Ioctl { fd, request, argument }) => {
+                self.ioctl(notification, fd, request, argument)
+            }
+            // A 32-bit ring's socket options would pass both the filter and the eBPF guard.
+            Ok(Call::IoUringSetup)
+                if notification.abi() == Abi::Compat && self.tools.traps().side_doors =>
+            {
+                _ = notification.reply(Reply::Fail(Errno::NOSYS))
+            }
+            Ok(call) => return Some((notification, call)),
+            // Going on would let a second thread map the arguments in once we had failed to read them.
+            Err(_) => _ = notification.reply(Reply::Fail(Errno::FAULT)),
+        }
+        None
+    }
+
     /// If the number `fd` is `volatile`, the kernel may yet read another in its place.
     fn mediate(
         &mut self,
@@ -41,7 +75,7 @@ impl Worker {
     ) {
         let result = self
             .threads
-            .inspect_any(&self.host.inspector, notification.tid(), fd)
+            .inspect_any(&self.tools.inspector, notification.tid(), fd)
             .and_then(|(thread, seen)| {
                 let capabilities =
                     CapabilitySet::from_bits_truncate(seen.caller_capabilities().into());
@@ -56,11 +90,11 @@ impl Worker {
                     return Ok(Reply::Continue);
                 }
                 let file = thread.copy_fd(fd)?;
-                let ours = self.host.inspector.ours(file.as_fd())?;
+                let ours = self.tools.inspector.ours(file.as_fd())?;
                 // The capabilities were judged against the file that was there at first.
                 let same = ours.file() == identity;
                 let host_socket = self.as_host_socket(ours).filter(|_| {
-                    self.host.guard.tag_of(file.as_fd()).is_ok_and(|tag| tag.is_some())
+                    self.tools.guard.tag_of(file.as_fd()).is_ok_and(|tag| tag.is_some())
                 });
                 let capabilities = if same {
                     capabilities & (CapabilitySet::NET_ADMIN | CapabilitySet::NET_RAW)
@@ -83,7 +117,7 @@ impl Worker {
     }
 
     fn as_host_socket(&self, file: Inspection) -> Option<TcpSocket> {
-        file.tcp().filter(|socket| socket.netns() == self.host.netns.inode())
+        file.tcp().filter(|socket| socket.netns() == self.tools.netns.inode())
     }
 
     fn holds_no_host_socket(&self, thread: &Target) -> bool {
@@ -92,7 +126,7 @@ impl Worker {
         };
         let harmless = |entry: std::io::Result<std::fs::DirEntry>| {
             let file = self
-                .host
+                .tools
                 .inspector
                 .theirs(thread.as_fd(), entry.ok()?.file_name().to_str()?.parse().ok()?)
                 .ok()?;

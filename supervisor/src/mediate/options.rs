@@ -6,10 +6,9 @@ use libc::{SOL_IP, SOL_IPV6, SOL_SOCKET, SOL_TCP};
 use rustix::io::Errno;
 use slim_seccomp_filters::{Notification, SocketOption};
 
-use super::Proxy;
+use super::{Mediator, Proxy};
 use crate::options::Receiver;
 use crate::sys::{OptionName, attach_filter, get_option_bytes, set_option};
-use crate::worker::Worker;
 
 const MAX_VALUE: usize = 4096;
 const SO_ORIGINAL_DST: i32 = 80;
@@ -41,9 +40,9 @@ fn is_narrow_timeval(proxy: &Proxy, OptionName(level, name): OptionName, len: us
         && (8..16).contains(&len)
 }
 
-impl Worker {
+impl Mediator<'_> {
     pub fn set_option(&mut self, notification: Notification, option: SocketOption, len: i32) {
-        self.mediate(notification, option.fd, option.volatile, |worker, proxy| {
+        self.mediate(notification, option.fd, option.volatile, |mediator, proxy| {
             let (socket, name) = (proxy.file.as_fd(), OptionName(option.level, option.name));
             let len = usize::try_from(len).map_err(|_| Errno::INVAL)?.min(MAX_VALUE);
             match (name, proxy.host_socket.is_some()) {
@@ -73,7 +72,7 @@ impl Worker {
             }
             // Made from a 64-bit process, the call is one that the guard sees.
             let receiver = if proxy.host_socket.is_some() {
-                Receiver::Tagged(socket, &*worker.host.guard)
+                Receiver::Tagged(socket, &*mediator.tools.guard)
             } else {
                 Receiver::Plain(socket)
             };

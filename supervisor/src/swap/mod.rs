@@ -12,7 +12,7 @@ use slim_kmod::Inspection;
 use crate::caller::Caller;
 use crate::worker::Worker;
 pub use slots::Slots;
-pub use watches::EpollFinder;
+pub use watches::{EpollFinder, Watches};
 
 impl Worker {
     /// Whether a `dup`, a `fork` or a running call also holds the caller's socket. Those would

@@ -19,20 +19,29 @@ pub struct Slots {
     filler: File,
     /// Sorted by number.
     slots: Vec<(RawFd, Mutex<OwnedFd>)>,
+    scarce_from: RawFd,
 }
 
 impl Slots {
-    /// Takes every free number below `below`. Call it before the daemon opens anything else.
-    pub fn reserve(below: RawFd) -> io::Result<Self> {
+    /// Takes every free low number, of the `limit` that this process may use. Call it before the
+    /// daemon opens anything else.
+    pub fn reserve(limit: RawFd) -> io::Result<Self> {
+        let below = (limit / 8).min(1024);
         let filler = File::from(fcntl_dupfd_cloexec(File::open("/dev/null")?, below)?);
         let mut slots = Vec::new();
         loop {
             let slot = fcntl_dupfd_cloexec(&filler, 0)?;
             if slot.as_raw_fd() >= below {
-                return Ok(Self { filler, slots });
+                return Ok(Self { filler, slots, scarce_from: limit - limit / 4 });
             }
             slots.push((slot.as_raw_fd(), Mutex::new(slot)));
         }
+    }
+
+    /// Whether the daemon was close to its limit when it opened `fd`: the lowest free number is
+    /// the one given. What is left is for answering calls, and not for holding on to things.
+    pub fn is_scarce(&self, fd: BorrowedFd<'_>) -> bool {
+        fd.as_raw_fd() >= self.scarce_from
     }
 
     /// Adds `socket` to `epoll` under `number` with the given events and data, or removes it.
@@ -75,7 +84,7 @@ mod tests {
 
     #[test]
     fn a_registration_gets_its_number_whether_that_is_reserved_free_or_in_use() {
-        let slots = Slots::reserve(40).unwrap();
+        let slots = Slots::reserve(320).unwrap();
         let epoll = epoll::create(epoll::CreateFlags::CLOEXEC).unwrap();
         let (socket, other) = UnixStream::pair().unwrap();
         let listed =

@@ -15,8 +15,7 @@ use slim_router::policy::{Action, Policy};
 use crate::access::{decide, ends_of};
 use crate::daemon::registry::Registry;
 use crate::daemon::running::Running;
-use crate::daemon::saved::any_thread;
-use crate::processes::Holders;
+use crate::processes::{Holders, any_thread};
 use crate::tcp_table;
 
 /// A host's answer has to fit in one etcd value.
@@ -108,7 +107,8 @@ impl Review<'_> {
     /// nftables resets a forbidden connection at its next packet. This ends the idle ones too.
     fn overlay(&mut self, running: &Running) -> io::Result<()> {
         // The container may have exited just now.
-        let table = any_thread(running.saved.pid).and_then(tcp_table::sockets).unwrap_or_default();
+        let table =
+            any_thread(running.saved.init.pid).and_then(tcp_table::sockets).unwrap_or_default();
         let listening: HashSet<_> =
             table.iter().filter(|row| row.listening).map(|row| row.local.port()).collect();
         let mut doomed = HashSet::new();

@@ -32,6 +32,13 @@ impl PolicyFile {
     }
 
     pub async fn load_if_changed(&self, router: &Router) -> Result<(), Failure> {
+        if router.store_status().1.is_some() {
+            tracing::warn!(
+                "{} is not looked at while etcd is out of reach; SIGHUP loads it",
+                self.path.display()
+            );
+            return Ok(());
+        }
         let (_, text) = read(&self.path)?;
         let stored = router.orders(Purpose::Enforce).borrow().as_ref().map(|order| order.text());
         let changed = match (&stored, state::load::<String>(&self.memory)?) {

@@ -36,7 +36,11 @@ impl Enforcer {
             if purpose == Purpose::Enforce {
                 // A host that cannot keep the policy must not run containers without it.
                 let effect = enforcer.carry_out(purpose, stored.as_deref()).await?;
-                enforcer.report(purpose, stored.as_deref(), effect).await;
+                // The receipt may have to wait for etcd, and containers must not.
+                let enforcer = Arc::clone(&enforcer);
+                tokio::spawn(
+                    async move { enforcer.report(purpose, stored.as_deref(), effect).await },
+                );
             }
             let enforcer = Arc::clone(&enforcer);
             tokio::spawn(async move {

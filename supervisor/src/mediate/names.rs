@@ -1,21 +1,28 @@
 //! `getsockname` and `getpeername`, which are trapped only where no guard answers them.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, RawFd};
 
 use rustix::io::Errno;
 use rustix::net::getpeername;
 use slim_kmod::Tag;
-use slim_seccomp_filters::{AddressOut, End, Reply};
+use slim_seccomp_filters::{AddressOut, End, Notification, Reply};
 
+use super::Mediator;
 use crate::caller::Caller;
 use crate::sockaddr::in_family;
 use crate::sys::{OptionName, get_option};
-use crate::worker::Worker;
 
-impl Worker {
-    pub fn get_name(&mut self, caller: Caller, end: End, out: AddressOut) {
-        let Some(tag) = self.tag_of(&caller) else { return caller.reply(Reply::Continue) };
+impl Mediator<'_> {
+    pub fn get_name(&mut self, notification: Notification, fd: RawFd, end: End, out: AddressOut) {
+        let Ok((thread, socket)) =
+            self.threads.inspect(&self.tools.inspector, notification.tid(), fd)
+        else {
+            let _ = notification.reply(Reply::Continue);
+            return;
+        };
+        let caller = Caller { notification, thread, fd, socket };
+        let Some(tag) = self.tools.tag_of(&caller) else { return caller.reply(Reply::Continue) };
         let written =
             overlay_name(&caller, tag, end).and_then(|address| caller.write_address(out, address));
         caller.reply(written.map_or_else(Reply::Fail, |()| Reply::Done));

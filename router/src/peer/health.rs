@@ -1,0 +1,46 @@
+//! Whether another host's twin ports can be reached, which a firewall may change at any time.
+
+use std::io;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::net::{TcpListener, TcpStream};
+
+/// The last evidence that a handshake with one host's twin ports completes.
+#[derive(Default)]
+pub struct Health(Mutex<Option<(Instant, Duration)>>);
+
+impl Health {
+    /// Whether a connect should watch its handshake before it returns. Evidence lasts for 100
+    /// round trips, so that watching holds up a non-blocking caller for at most 1% of its time.
+    pub fn is_in_doubt(&self) -> bool {
+        self.0.lock().is_none_or(|(at, round_trip)| {
+            at.elapsed()
+                > (round_trip * 100).clamp(Duration::from_millis(2), Duration::from_secs(10))
+        })
+    }
+
+    pub fn prove(&self, round_trip: Duration) {
+        *self.0.lock() = Some((Instant::now(), round_trip));
+    }
+
+    /// Connects to the port that every router keeps open among its twin ports. A twin would not
+    /// do: it drops SYNs when its queue is full, and refuses them once its listener has closed.
+    pub(super) async fn probe(&self, port: SocketAddr) -> io::Result<()> {
+        let start = Instant::now();
+        let connected = tokio::time::timeout(super::PATIENCE, TcpStream::connect(port)).await;
+        let stream = connected
+            .map_err(|_| io::Error::new(io::ErrorKind::TimedOut, "no answer within a second"))??;
+        self.prove(start.elapsed());
+        Ok(rustix::net::sockopt::set_socket_linger(&stream, Some(Duration::ZERO))?)
+    }
+}
+
+pub async fn answer_probes(listener: TcpListener) {
+    loop {
+        if listener.accept().await.is_err() {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    }
+}

@@ -1,0 +1,135 @@
+//! Takes the running containers' descriptors from earlier daemons' keepers, and ends those.
+
+use std::collections::{HashMap, HashSet};
+use std::fs::File;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::fs::{FlockOperation, flock};
+use rustix::process::{PidfdGetfdFlags, Signal, pidfd_getfd, pidfd_send_signal};
+use slim_kmod::{Inspection, Phase, TcpSocket};
+use slim_seccomp_filters::Listener;
+
+use super::registry::Registry;
+use super::running::Running;
+use crate::host::Host;
+use crate::inbound::{Inheritance, InheritedTwin};
+use crate::mailbox::Mail;
+use crate::processes::{Holders, Identity, descriptors, restart_trapped_calls};
+
+/// An earlier keeper, and our copies of its sockets, oldest first.
+struct Estate {
+    pidfd: OwnedFd,
+    sockets: Vec<(OwnedFd, TcpSocket)>,
+}
+
+impl Estate {
+    fn open(host: &Host, keeper: &Identity) -> Option<Self> {
+        let pidfd = keeper.open().ok()?;
+        let copy = |(fd, _)| {
+            let socket = pidfd_getfd(&pidfd, fd, PidfdGetfdFlags::empty()).ok()?;
+            host.inspector
+                .ours(socket.as_fd())
+                .ok()
+                .and_then(Inspection::tcp)
+                .map(|seen| (socket, seen))
+        };
+        let mut sockets: Vec<_> = descriptors(&keeper.pid.to_string())
+            .filter(|(_, name)| name.starts_with("socket:"))
+            .filter_map(copy)
+            .collect();
+        sockets.sort_by_key(|(_, seen)| seen.inode());
+        Some(Self { pidfd, sockets })
+    }
+
+    fn take(&mut self, wanted: impl Fn(&TcpSocket) -> bool) -> Vec<OwnedFd> {
+        self.sockets.extract_if(.., |(_, seen)| wanted(seen)).map(|(socket, _)| socket).collect()
+    }
+}
+
+/// From here on, a keeper that answers calls waits for `lock`, which the caller must keep.
+pub fn take_over(registry: &Registry, earlier: &[Identity], lock: &File) {
+    // A container can get a keeper's thread stuck with the lock held, so this wait has an end.
+    let _locked = (0..200).any(|_| {
+        let locked = flock(lock, FlockOperation::NonBlockingLockExclusive).is_ok();
+        std::thread::sleep(Duration::from_millis(if locked { 0 } else { 5 }));
+        locked
+    });
+    let containers = registry.list();
+    let namespaces: HashSet<_> =
+        containers.iter().map(|running| running.container.netns.inode()).collect();
+    let holders = if containers.is_empty() {
+        Holders::default()
+    } else {
+        Holders::scan(|netns| namespaces.contains(&netns))
+    };
+    let mut estates: HashMap<_, _> = earlier
+        .iter()
+        .filter_map(|keeper| Some((keeper.clone(), Estate::open(&registry.host, keeper)?)))
+        .collect();
+    let claims: Vec<_> =
+        containers.iter().map(|running| claim(registry, running, &mut estates, &holders)).collect();
+
+    // Their copies have to go first, or a connection would not end when its application closes it.
+    for Estate { pidfd, .. } in estates.into_values() {
+        let _ = pidfd_send_signal(&pidfd, Signal::KILL);
+        let _ = poll(
+            &mut [PollFd::new(&pidfd, PollFlags::IN)],
+            Some(&Timespec { tv_sec: 1, tv_nsec: 0 }),
+        );
+    }
+    if !containers.is_empty() {
+        restart_trapped_calls(|netns| namespaces.contains(&netns));
+    }
+    // Every twin is back before any call is answered, or the first connects would fall back.
+    let ((busy, all_done), mut all_filters) = (std::sync::mpsc::channel(), Vec::new());
+    for (running, (inheritance, filters)) in containers.iter().zip(claims) {
+        running.container.mailbox.post(Mail::Inherit(inheritance, busy.clone()));
+        all_filters.extend(filters.into_iter().map(|filter| (running, filter)));
+    }
+    drop(busy);
+    let _ = all_done.recv_timeout(Duration::from_secs(2));
+    all_filters
+        .into_iter()
+        .for_each(|(running, filter)| running.container.mailbox.post(Mail::Filter(filter)));
+}
+
+/// Once this returns, the container's ledger names our keeper, which holds all that it lists.
+fn claim(
+    registry: &Registry,
+    running: &Running,
+    estates: &mut HashMap<Identity, Estate>,
+    holders: &Holders,
+) -> (Inheritance, Vec<Listener>) {
+    let (container, holdings) = (&running.container, running.container.ledger.read());
+    let Some(estate) = holdings.keeper.as_ref().and_then(|keeper| estates.get_mut(keeper)) else {
+        if !holdings.filters.is_empty() {
+            let name = &running.saved.record.name;
+            registry.warn(format!("the container {name:?} lost its keeper, so its socket calls fail with ENOSYS; restart it"));
+        }
+        container.ledger.write(|holdings| *holdings = Default::default());
+        return (Inheritance::default(), Vec::new());
+    };
+    let copy =
+        |&fd| Listener::new(pidfd_getfd(&estate.pidfd, fd, PidfdGetfdFlags::empty()).ok()?).ok();
+    let filters: Vec<_> = holdings.filters.iter().filter_map(copy).collect();
+    let ordinary = estate.take(|seen| seen.netns() == container.netns.inode());
+    let mut twins = Vec::new();
+    for saved in holdings.twins.into_values() {
+        let at_twin = |seen: &TcpSocket| {
+            seen.netns() == registry.host.netns.inode() && Some(seen.local().port()) == saved.port
+        };
+        let socket = estate.take(|seen| at_twin(seen) && seen.phase() == Phase::Listening).pop();
+        let (connections, listeners) = (
+            estate.take(at_twin),
+            saved.listeners.iter().filter_map(|&inode| holders.open(inode)).collect(),
+        );
+        twins.push(InheritedTwin { saved, socket, listeners, connections });
+    }
+    container.ledger.write(|holdings| {
+        holdings.keeper = Some(registry.keeper.clone());
+        holdings.filters = filters.iter().map(|filter| filter.as_fd().as_raw_fd()).collect();
+    });
+    (Inheritance { twins, ordinary, bypassed: holdings.bypassed }, filters)
+}

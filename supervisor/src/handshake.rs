@@ -1,0 +1,231 @@
+//! The end of a connect whose host socket is already in place and on its way.
+//!
+//! Most connects return at once, or wait in the kernel. One waits here if we are in doubt that
+//! the other host's twin ports can be reached, because only a waiting call can still be given
+//! its own socket back and sent over the overlay.
+
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use rustix::event::epoll::{self, EventFlags};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
+use rustix::net::sockopt::{Timeout, socket_timeout};
+use slim_router::{Reason, Route};
+use slim_seccomp_filters::{Notification, Reply, Tid};
+
+use crate::caller::Caller;
+use crate::connect::Attempt;
+use crate::dial::Dialled;
+use crate::mailbox::Mail;
+use crate::options::abort;
+use crate::worker::{Event, Worker};
+
+const MAX_WAITING: usize = 256;
+/// A handshake that takes longer has the router find out why.
+const SUSPICIOUS: Duration = Duration::from_millis(10);
+
+pub struct Handshake {
+    caller: Caller,
+    attempt: Attempt,
+    /// Set while we are in doubt.
+    doubt: Option<Arc<Route>>,
+    dialled: Dialled,
+    started: Instant,
+    /// When to probe if in doubt, and otherwise when `SO_SNDTIMEO` runs out.
+    deadline: Option<Instant>,
+}
+
+/// Whether the handshake has succeeded, if it has ended.
+fn outcome(socket: &OwnedFd) -> Option<bool> {
+    let mut fds = [PollFd::new(socket, PollFlags::OUT)];
+    poll(&mut fds, Some(&Timespec::default())).ok()?;
+    // A refusal and a reset that follows a handshake differ only in their errno, which is the
+    // application's to read. Only a socket that was never connected has had no byte acknowledged.
+    let failed = || {
+        fds[0].revents().contains(PollFlags::ERR)
+            && !crate::sys::has_been_acknowledged(socket.as_fd())
+    };
+    (!fds[0].revents().is_empty()).then(|| !failed())
+}
+
+impl Worker {
+    pub fn await_handshake(
+        &mut self,
+        caller: Caller,
+        attempt: Attempt,
+        route: Arc<Route>,
+        dialled: Dialled,
+        started: Instant,
+    ) {
+        let in_doubt = route.health.as_ref().is_some_and(|health| health.is_in_doubt());
+        self.review(Handshake {
+            caller,
+            attempt,
+            doubt: in_doubt.then_some(route),
+            dialled,
+            started,
+            deadline: None,
+        });
+    }
+
+    fn review(&mut self, mut handshake: Handshake) {
+        let Some(route) = &handshake.doubt else { return self.commit(handshake) };
+        match outcome(&handshake.dialled.socket) {
+            Some(true) => {
+                route.health.iter().for_each(|health| health.prove(handshake.started.elapsed()));
+                self.commit(handshake);
+            }
+            ended => {
+                handshake.deadline = Some(if ended.is_some() {
+                    handshake.started
+                } else {
+                    handshake.started + SUSPICIOUS
+                });
+                self.hold(handshake).into_iter().for_each(|handshake| self.commit(handshake));
+            }
+        }
+    }
+
+    /// Gives the handshake back if it cannot be held.
+    fn hold(&mut self, handshake: Handshake) -> Option<Handshake> {
+        let (socket, events) = (&handshake.dialled.socket, EventFlags::OUT | EventFlags::ONESHOT);
+        let inode = self.inode_of(socket.as_fd());
+        if self.dialling.handshakes.len() >= MAX_WAITING
+            || epoll::add(&self.epoll, socket, Event::Handshake(inode).into(), events).is_err()
+        {
+            return Some(handshake);
+        }
+        handshake.deadline.into_iter().for_each(|deadline| self.wake_at(deadline));
+        self.dialling.handshakes.insert(inode, handshake)
+    }
+
+    fn release(&mut self, inode: u32) -> Option<Handshake> {
+        self.dialling
+            .handshakes
+            .remove(&inode)
+            .inspect(|handshake| _ = epoll::delete(&self.epoll, &handshake.dialled.socket))
+    }
+
+    /// The connection stays on the fast path, whatever becomes of it.
+    fn commit(&mut self, mut handshake: Handshake) {
+        self.settle_dial(&handshake.caller, handshake.attempt, &mut handshake.dialled);
+        let socket = &handshake.caller.socket;
+        if socket.is_nonblocking() {
+            let (tid, inode) =
+                (handshake.caller.thread.tid(), self.inode_of(handshake.dialled.socket.as_fd()));
+            drop(handshake.dialled);
+            return self.reply_in_progress(handshake.caller.notification, tid, inode);
+        }
+        // Left to the kernel, this wait would time out with EALREADY and not EINPROGRESS.
+        let unheld = if socket.has_send_timeout() {
+            // A negative timeout reads back as none, and means not to wait at all.
+            let timeout = socket_timeout(&handshake.dialled.socket, Timeout::Send)
+                .ok()
+                .flatten()
+                .unwrap_or_default();
+            self.hold(Handshake {
+                doubt: None,
+                deadline: handshake.started.checked_add(timeout),
+                ..handshake
+            })
+        } else {
+            Some(handshake)
+        };
+        // The kernel finds a connect under way, ignores the address, and waits for the handshake
+        // in the application's own context.
+        unheld.into_iter().for_each(|handshake| handshake.answer(Reply::Continue));
+    }
+
+    pub fn reply_in_progress(&mut self, notification: Notification, tid: Tid, inode: u32) {
+        if notification.reply(Reply::Fail(Errno::INPROGRESS)).is_err() {
+            if self.dialling.owed.len() >= MAX_WAITING {
+                self.dialling.owed.clear();
+            }
+            self.dialling.owed.insert(tid, inode);
+        }
+    }
+
+    /// Lets a call that a signal has restarted wait in the place of its first attempt.
+    pub fn rejoin_handshake(&mut self, caller: Caller) -> Option<Caller> {
+        match self.dialling.handshakes.get_mut(&caller.socket.inode()) {
+            Some(first) if first.caller.notification.still_waiting().is_err() => {
+                first.caller = Caller { socket: first.caller.socket.clone(), ..caller };
+                None
+            }
+            _ => Some(caller),
+        }
+    }
+
+    pub fn handshake_ended(&mut self, inode: u32) {
+        let Some(handshake) = self.dialling.handshakes.get(&inode) else { return };
+        match (&handshake.doubt, outcome(&handshake.dialled.socket)) {
+            (None, _) => self
+                .release(inode)
+                .into_iter()
+                .for_each(|handshake| handshake.answer(Reply::Continue)),
+            (Some(_), Some(true)) => {
+                self.release(inode).into_iter().for_each(|handshake| self.review(handshake))
+            }
+            // The probe will tell a firewall from a listener that has closed.
+            _ => {}
+        }
+    }
+
+    pub fn expire_handshakes(&mut self, now: Instant) {
+        let deadlines: Vec<_> = self
+            .dialling
+            .handshakes
+            .iter()
+            .filter_map(|(&inode, handshake)| Some((inode, handshake.deadline?)))
+            .collect();
+        for (inode, deadline) in deadlines {
+            match self.dialling.handshakes.get_mut(&inode) {
+                _ if deadline > now => self.wake_at(deadline),
+                Some(Handshake { doubt: Some(_), attempt, deadline, .. }) => {
+                    *deadline = None;
+                    let (router, mailbox, container) = (
+                        Arc::clone(&self.host.router),
+                        Arc::clone(&self.container.mailbox),
+                        attempt.container,
+                    );
+                    self.host.runtime.spawn(async move {
+                        mailbox
+                            .post(Mail::Probed { inode, reachable: router.probe(container).await })
+                    });
+                }
+                _ => self
+                    .release(inode)
+                    .into_iter()
+                    .for_each(|handshake| handshake.answer(Reply::Fail(Errno::INPROGRESS))),
+            }
+        }
+    }
+
+    pub fn probed(&mut self, inode: u32, reachable: bool) {
+        let in_doubt =
+            self.dialling.handshakes.get(&inode).is_some_and(|handshake| handshake.doubt.is_some());
+        let Some(handshake) = in_doubt.then(|| self.release(inode)).flatten() else { return };
+        let reason = match (outcome(&handshake.dialled.socket), reachable) {
+            // With the way open, a SYN that goes unanswered has met a full queue.
+            (Some(true), _) | (None, true) => return self.commit(handshake),
+            (Some(false), true) => Reason::NoListener,
+            (_, false) => Reason::TwinsUnreachable,
+        };
+        if !self.undo_dial(&handshake.caller, &handshake.dialled) {
+            return self.commit(handshake);
+        }
+        abort(handshake.dialled.socket);
+        drop(handshake.dialled.replaced);
+        self.fall_back(handshake.caller, handshake.attempt.peer, reason);
+    }
+}
+
+impl Handshake {
+    /// Our copies go first, or a close that follows the reply would not be the last.
+    fn answer(self, reply: Reply) {
+        drop(self.dialled);
+        self.caller.reply(reply);
+    }
+}

@@ -1,0 +1,104 @@
+//! The process that outlives the daemon.
+//!
+//! When the last copy of a filter's listener closes, every trapped call fails for good. The
+//! keeper shares the daemon's descriptor table, so it holds all that the daemon held at the
+//! instant of its death, and that costs a running daemon nothing. It then keeps what the next
+//! daemon needs. If none comes, it answers the containers' calls itself.
+
+mod stand_in;
+pub mod sweep;
+
+use std::fs::File;
+use std::io;
+use std::os::fd::OwnedFd;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::{SigSet, Signal};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::fs::{FlockOperation, flock};
+use rustix::process::{
+    Pid, PidfdFlags, WaitOptions, getpid, kill_process, pidfd_open, setsid, waitpid,
+};
+use slim_router::PortRange;
+use slim_seccomp_filters::Listener;
+
+use crate::processes::{Identity, restart_trapped_calls};
+use crate::tools::Tools;
+
+pub struct Settings {
+    pub twin_ports: PortRange,
+    /// How long calls wait for the next daemon.
+    pub grace: Duration,
+    pub held_dir: PathBuf,
+}
+
+/// Dropping it ends the keeper.
+pub struct Keeper {
+    pid: Pid,
+    pub identity: Identity,
+}
+
+impl Keeper {
+    /// The process must have no other threads.
+    pub fn start(tools: &Tools, settings: &Settings) -> io::Result<Self> {
+        let daemon = pidfd_open(getpid(), PidfdFlags::empty())?;
+        let pid = crate::sys::fork_sharing_descriptors(|| keep(&daemon, tools, settings))?;
+        // The number is the keeper's too, and it is waiting on it.
+        std::mem::forget(daemon);
+        Ok(Self { pid, identity: Identity::of(pid.as_raw_pid())? })
+    }
+}
+
+impl Drop for Keeper {
+    fn drop(&mut self) {
+        let _ = kill_process(self.pid, rustix::process::Signal::KILL);
+        let _ = waitpid(Some(self.pid), WaitOptions::empty());
+    }
+}
+
+/// Whoever answers the containers' calls holds this lock: a daemon alone, or a keeper's threads.
+pub fn turn(held_dir: &Path) -> io::Result<File> {
+    File::open(held_dir)
+}
+
+fn keep(daemon: &OwnedFd, tools: &Tools, settings: &Settings) {
+    // What ends the daemon, sent to its terminal, its group or its name, must not end us.
+    let _ = setsid();
+    let _ = SigSet::from_iter([Signal::SIGHUP, Signal::SIGINT, Signal::SIGQUIT, Signal::SIGTERM])
+        .thread_block();
+    let _ = rustix::thread::set_name(c"slim-keeper");
+    while poll(&mut [PollFd::new(daemon, PollFlags::IN)], None) != Ok(1) {}
+
+    let mut kept = sweep::sweep(tools, settings.twin_ports);
+    wait_out(&mut kept.filters, settings.grace);
+    let Some(lock) = turn(&settings.held_dir).ok().filter(|_| !kept.filters.is_empty()) else {
+        return;
+    };
+    // A daemon that has the lock is taking over, and will end us.
+    let _ = flock(&lock, FlockOperation::LockShared);
+    drop(kept.sockets);
+    restart_trapped_calls(|netns| kept.namespaces.contains(&netns));
+    drop(lock);
+    std::thread::scope(|scope| {
+        for filter in kept.filters {
+            scope.spawn(move || stand_in::serve(&filter, tools, &settings.held_dir));
+        }
+    });
+}
+
+/// Waits for `grace`, or until every container has gone.
+fn wait_out(filters: &mut Vec<Listener>, grace: Duration) {
+    let deadline = Instant::now() + grace;
+    while !filters.is_empty() && Instant::now() < deadline {
+        let mut fds: Vec<_> =
+            filters.iter().map(|filter| PollFd::new(filter, PollFlags::empty())).collect();
+        let _ = poll(
+            &mut fds,
+            Timespec::try_from(deadline.saturating_duration_since(Instant::now())).ok().as_ref(),
+        );
+        let mut gone =
+            Vec::from_iter(fds.iter().map(|fd| fd.revents().contains(PollFlags::HUP))).into_iter();
+        filters.retain(|_| gone.next() != Some(true));
+    }
+}

@@ -1,0 +1,104 @@
+//! Goes through a dead daemon's descriptors, and closes all that its successor cannot use.
+
+use std::collections::HashSet;
+use std::net::SocketAddr;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+
+use rustix::net::{getpeername, getsockname};
+use slim_kmod::{Direction, Inspection, Phase};
+use slim_router::{PortRange, preamble};
+use slim_seccomp_filters::Listener;
+
+use crate::inbound::is_doorbell;
+use crate::processes::descriptors;
+use crate::sys::{OptionName, get_option_bytes};
+use crate::tools::Tools;
+
+#[derive(Default)]
+pub struct Kept {
+    pub filters: Vec<Listener>,
+    /// Twins, and connections that no application has been given yet.
+    pub sockets: Vec<OwnedFd>,
+    /// The inodes of the containers' network namespaces.
+    pub namespaces: HashSet<u64>,
+}
+
+pub fn sweep(tools: &Tools, twin_ports: PortRange) -> Kept {
+    let (mut kept, mut locks, mut rest) = (Kept::default(), Vec::new(), Vec::new());
+    let open: Vec<_> = descriptors("self").collect();
+    for (number, name) in open {
+        if name.starts_with("anon_inode:bpf")
+            || name == "/dev/slim"
+            || number == tools.netns.as_fd().as_raw_fd()
+        {
+            continue;
+        }
+        // The listing had a descriptor of its own, which is closed by now.
+        let Some(fd) = crate::sys::inherit(number) else { continue };
+        kept.namespaces.extend(
+            name.strip_prefix("net:[").and_then(|rest| rest.strip_suffix(']')?.parse::<u64>().ok()),
+        );
+        if name == "anon_inode:seccomp notify" {
+            kept.filters.extend(Listener::new(fd));
+        } else if name.starts_with("socket:") && is_worth_keeping(tools, fd.as_fd(), twin_ports) {
+            kept.sockets.push(fd);
+        } else if name.starts_with('/') {
+            locks.push(fd);
+        } else {
+            rest.push(fd);
+        }
+    }
+    // The next daemon starts once the directories' locks are free, so those go last.
+    drop(rest);
+    drop(locks);
+    kept
+}
+
+fn is_worth_keeping(tools: &Tools, socket: BorrowedFd<'_>, twin_ports: PortRange) -> bool {
+    let Some(seen) = tools.inspector.ours(socket).ok().and_then(Inspection::tcp) else {
+        return false;
+    };
+    let on_host = seen.netns() == tools.netns.inode();
+    // The last port is the router's.
+    let at_twin = on_host && (twin_ports.first..twin_ports.last).contains(&seen.local().port());
+    if seen.phase() != Phase::Used || seen.references() > 1 {
+        return at_twin && seen.phase() == Phase::Listening;
+    }
+    // The daemon may have died between giving a connection away and closing its own copy. If
+    // the application has closed its copy too, it will have read or written something first.
+    let Some((read, written)) = traffic(socket) else { return false };
+    if on_host {
+        let inbound = tools
+            .guard
+            .tag_of(socket)
+            .is_ok_and(|tag| tag.is_none_or(|tag| tag.direction == Direction::Inbound));
+        at_twin && inbound && read <= preamble::LEN as u64 && written == 0
+    } else {
+        let ends =
+            [getsockname(socket).ok(), getpeername(socket).ok().flatten()].into_iter().flatten();
+        let doorbell = ends
+            .filter_map(|end| SocketAddr::try_from(end).ok())
+            .any(|end| is_doorbell(end.ip().to_canonical()));
+        !doorbell && read == 0 && written == 0
+    }
+}
+
+/// How many bytes have been read from a connection, and written to it.
+pub fn traffic(socket: BorrowedFd<'_>) -> Option<(u64, u64)> {
+    // Offsets into `struct tcp_info`.
+    const BYTES_RECEIVED: usize = 128;
+    const NOT_SENT: usize = 144;
+    const BYTES_SENT: usize = 200;
+    let mut info = [0; 208];
+    // In this order, bytes that arrive in between cannot look as if they had been read.
+    get_option_bytes(socket, OptionName(libc::SOL_TCP, libc::TCP_INFO), &mut info).ok()?;
+    let unread = rustix::io::ioctl_fionread(socket).ok()?;
+    let field = |at: usize| info[at..].first_chunk().copied().map(u64::from_ne_bytes);
+    // A FIN counts as a byte received, and is never there to read.
+    const TCP_CLOSE_WAIT: u8 = 8;
+    let received = field(BYTES_RECEIVED)?.saturating_sub((info[0] == TCP_CLOSE_WAIT).into());
+    Some((
+        received.saturating_sub(unread),
+        field(BYTES_SENT)? + (field(NOT_SENT)? & u64::from(u32::MAX)),
+    ))
+}

@@ -1,0 +1,69 @@
+//! Which of the keeper's descriptors are one container's, written down for the next daemon.
+
+use std::collections::BTreeMap;
+use std::os::fd::RawFd;
+use std::path::{Path, PathBuf};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use slim_router::Binding;
+use slim_router::state::{self, Outlives};
+
+use crate::processes::Identity;
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Holdings {
+    pub keeper: Option<Identity>,
+    /// The seccomp listeners.
+    pub filters: Vec<RawFd>,
+    /// By the id of their group.
+    pub twins: BTreeMap<u32, SavedTwin>,
+    /// Whether the container has used io_uring.
+    pub bypassed: bool,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct SavedTwin {
+    pub binding: Binding,
+    pub port: Option<u16>,
+    pub mark: u32,
+    /// The inodes of the application's listeners.
+    pub listeners: Vec<u32>,
+}
+
+pub struct Ledger {
+    path: PathBuf,
+    holdings: Mutex<Holdings>,
+}
+
+impl Ledger {
+    /// Starts from what an earlier daemon wrote, if one did.
+    pub fn open(held_dir: &Path, container: u64) -> Self {
+        let path = held_dir.join(format!("{container:016x}.json"));
+        let earlier =
+            state::load(&path).inspect_err(|error| tracing::error!("{error}")).ok().flatten();
+        Self { path, holdings: Mutex::new(earlier.unwrap_or_default()) }
+    }
+
+    pub fn read(&self) -> Holdings {
+        self.holdings.lock().clone()
+    }
+
+    /// Makes a change, and has written it down by the time that this returns.
+    pub fn write(&self, change: impl FnOnce(&mut Holdings)) {
+        let mut holdings = self.holdings.lock();
+        change(&mut holdings);
+        if let Err(error) = state::save(&self.path, &*holdings, Outlives::Process) {
+            tracing::debug!("{error}");
+        }
+    }
+
+    /// Makes a change that can wait for the next write, because the old entry misleads nobody.
+    pub fn amend<T>(&self, change: impl FnOnce(&mut Holdings) -> T) -> T {
+        change(&mut self.holdings.lock())
+    }
+
+    pub fn remove(&self) {
+        let _ = std::fs::remove_file(&self.path);
+    }
+}
