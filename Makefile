@@ -11,7 +11,7 @@ AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env env "PATH=$(PATH
 
 build:
 	@scripts/install-tools build
-	cargo build --locked --release --workspace
+	cargo build --locked --release --workspace --exclude slim-fuzz
 
 demo: build
 	@scripts/install-tools run

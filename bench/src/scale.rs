@@ -57,9 +57,11 @@ fn hold(client: &mut Container, count: u64) {
 }
 
 pub fn policy() {
-    let lab = Lab::create();
-    let (_etcd, a, b) = lab.pair("");
-    let (_server, mut client) = (server(&a, &format!("--ip {SERVER}")), workload(&b, "", SERVER));
+    // Two clusters take turns, one with the rules and one without.
+    let labs = [Lab::create(), Lab::create()];
+    let [(_etcd, a, b), (_other_etcd, plain_a, plain_b)] = labs.each_ref().map(|lab| lab.pair(""));
+    let _servers = [&a, &plain_a].map(|host| server(host, &format!("--ip {SERVER}")));
+    let [mut client, mut plain] = [&b, &plain_b].map(|host| workload(host, "", SERVER));
     // None matches, so a connection that is not yet remembered is compared with them all.
     let rule = |n: u32| {
         format!(
@@ -70,18 +72,14 @@ pub fn policy() {
         )
     };
     let many: String = (0..10_000).map(rule).collect();
-    let (mut ratios, mut applies) = (Vec::new(), Vec::new());
-    for _ in 0..7 {
-        a.apply("");
-        let (without, start) = (set_up_time(&mut client), Instant::now());
-        a.apply(&many);
-        applies.push(start.elapsed().as_secs_f64());
-        ratios.push(set_up_time(&mut client) / without);
-    }
+    let start = Instant::now();
+    a.apply(&many);
+    let took = start.elapsed().as_secs_f64();
+    let time = |client: &mut Container| ask(client, "connect-epoll", Duration::from_millis(50));
+    let ratios: Vec<_> = (0..61).map(|_| time(&mut client) / time(&mut plain)).collect();
     println!(
-        "10,000 rules: set-up takes {:.3} times as long as with none; apply takes {:.1} s",
-        quantile(&ratios, 1, 2),
-        quantile(&applies, 1, 2)
+        "10,000 rules: set-up takes {:.2} times as long as with none; apply takes {took:.1} s",
+        quantile(&ratios, 1, 2)
     );
 
     a.apply("");

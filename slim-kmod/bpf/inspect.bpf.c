@@ -39,6 +39,9 @@ enum {
 	OWN_TABLE = 1 << 13,
 };
 
+/* The costly parts, which are looked at only on request. */
+enum { WANT_OPTIONS = 1 << 0, WANT_RULES = 1 << 1, WANT_SPECIAL = 1 << 2 };
+
 struct watch {
 	__u64 epoll;
 	__u64 data;
@@ -50,6 +53,7 @@ struct watch {
 struct inspection {
 	__s32 pidfd; /* in: whose descriptor, or -1 for the caller's own */
 	__s32 fd; /* in */
+	__u64 wanted; /* in */
 	__u64 file;
 	__u64 fingerprint;
 	__u32 inode;
@@ -339,7 +343,8 @@ static __always_inline void describe_tcp(struct inspection *out, struct sock *sk
 	out->tcp_state = BPF_CORE_READ(sk, __sk_common.skc_state);
 	out->queued = BPF_CORE_READ(sk, sk_ack_backlog);
 	out->backlog = BPF_CORE_READ(sk, sk_max_ack_backlog);
-	out->fingerprint = fingerprint((__u64)sk);
+	if (out->wanted & WANT_OPTIONS)
+		out->fingerprint = fingerprint((__u64)sk);
 
 	if (FIELD(sk, __sk_common.skc_ipv6only))
 		flags |= V6ONLY;
@@ -371,7 +376,7 @@ static __always_inline void describe_socket(struct inspection *out, struct file 
 	out->netns = BPF_CORE_READ(net, ns.inum);
 	out->socket_state = BPF_CORE_READ(socket, state);
 	out->flags |= IS_TCP;
-	if (is_firewalled(net))
+	if ((out->wanted & WANT_RULES) && is_firewalled(net))
 		out->flags |= FIREWALLED;
 	if (BPF_CORE_READ(sk, sk_rcvtimeo) != NO_TIMEOUT)
 		out->flags |= RECEIVE_TIMEOUT;
@@ -389,7 +394,7 @@ static __always_inline void describe_socket(struct inspection *out, struct file 
 			out->flags |= family == AF_INET6 ? IPV6 : 0;
 			return;
 		}
-	} else if (is_special((__u64)sk) || sends_signals(file)) {
+	} else if ((out->wanted & WANT_SPECIAL) && (is_special((__u64)sk) || sends_signals(file))) {
 		out->flags |= SPECIAL;
 	}
 	describe_tcp(out, sk);

@@ -20,16 +20,21 @@ impl Inspector {
 
     /// Looks at descriptor `fd` of the thread that `pidfd` names. Fails with `ESRCH` if that
     /// thread has exited, and with `EBADF` if the descriptor is not open.
-    pub fn theirs(&self, pidfd: BorrowedFd<'_>, fd: RawFd) -> Result<Inspection, Errno> {
-        self.run(pidfd.as_raw_fd(), fd)
+    pub fn theirs(
+        &self,
+        pidfd: BorrowedFd<'_>,
+        fd: RawFd,
+        detail: Detail,
+    ) -> Result<Inspection, Errno> {
+        self.run(pidfd.as_raw_fd(), fd, detail)
     }
 
-    pub fn ours(&self, fd: BorrowedFd<'_>) -> Result<Inspection, Errno> {
-        self.run(-1, fd.as_raw_fd())
+    pub fn ours(&self, fd: BorrowedFd<'_>, detail: Detail) -> Result<Inspection, Errno> {
+        self.run(-1, fd.as_raw_fd(), detail)
     }
 
-    fn run(&self, pidfd: RawFd, fd: RawFd) -> Result<Inspection, Errno> {
-        let mut raw = Raw { pidfd, fd, ..Raw::new_zeroed() };
+    fn run(&self, pidfd: RawFd, fd: RawFd, detail: Detail) -> Result<Inspection, Errno> {
+        let mut raw = Raw { pidfd, fd, wanted: detail as u64, ..Raw::new_zeroed() };
         match sys::run(self.0.as_fd(), &mut raw) {
             Ok(0) => Ok(Inspection(raw)),
             Ok(1) => Err(Errno::SRCH),
@@ -37,6 +42,19 @@ impl Inspector {
             Err(error) => Err(Errno::from_io_error(&error).unwrap_or(Errno::IO)),
         }
     }
+}
+
+/// Which of the costly facts are wanted. Together they take most of an inspection's time.
+#[derive(Clone, Copy)]
+pub enum Detail {
+    None = 0,
+    /// [`TcpSocket::fingerprint`]
+    Options = 1 << 0,
+    /// [`TcpSocket::is_firewalled`]
+    Rules = 1 << 1,
+    /// [`TcpSocket::is_special`]
+    Special = 1 << 2,
+    All = 0b111,
 }
 
 /// Tells open files apart, for as long as they stay open.
@@ -61,6 +79,7 @@ pub struct Watch {
 struct Raw {
     pidfd: RawFd,
     fd: RawFd,
+    wanted: u64,
     file: FileId,
     fingerprint: u64,
     inode: u32,
@@ -252,8 +271,8 @@ impl TcpSocket {
     }
 
     /// Equal for two sockets whose options are equal.
-    pub fn fingerprint(&self) -> u64 {
-        self.0.fingerprint
+    pub fn fingerprint(&self) -> Option<u64> {
+        (self.0.wanted & Detail::Options as u64 != 0).then_some(self.0.fingerprint)
     }
 
     /// How many connections wait in a listener's queue.

@@ -21,7 +21,7 @@ use std::os::fd::{BorrowedFd, OwnedFd};
 pub use classifier::{Classifier, Treatment};
 pub use diag::HostSocket;
 pub use ebpf::EbpfGuard;
-pub use inspect::{FileId, Inspection, Inspector, Phase, TcpSocket, Watch};
+pub use inspect::{Detail, FileId, Inspection, Inspector, Phase, TcpSocket, Watch};
 pub use load::LoadError;
 pub use module::ModuleGuard;
 pub use storage::TagStorage;

@@ -10,7 +10,7 @@ use std::time::Instant;
 use rustix::event::epoll::{self, EventFlags};
 use rustix::io::Errno;
 use rustix::net::sockopt::{Timeout, socket_timeout};
-use slim_kmod::Phase;
+use slim_kmod::{Detail, Phase};
 use slim_seccomp_filters::{AddressOut, Notification, Reply};
 
 use crate::caller::{Caller, is_withdrawn};
@@ -158,7 +158,8 @@ impl Worker {
         while let Some(Parked { notification, fd, request }) =
             self.inbound.member(inode).and_then(|member| member.parked.pop_front())
         {
-            let inspected = self.threads.inspect(&self.host.inspector, notification.tid(), fd);
+            let inspected =
+                self.threads.inspect(&self.host.inspector, notification.tid(), fd, Detail::Options);
             let Some((thread, socket)) =
                 inspected.ok().filter(|(_, socket)| socket.inode() == inode)
             else {
@@ -187,7 +188,7 @@ impl Worker {
         for Parked { notification, fd, .. } in parked {
             let open = self
                 .threads
-                .inspect(&self.host.inspector, notification.tid(), fd)
+                .inspect(&self.host.inspector, notification.tid(), fd, Detail::None)
                 .is_ok_and(|(_, socket)| socket.inode() == inode);
             let _ = notification.reply(Reply::Fail(if open { Errno::INVAL } else { Errno::BADF }));
         }

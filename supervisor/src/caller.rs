@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd, RawFd};
 use std::rc::Rc;
 
 use rustix::io::Errno;
-use slim_kmod::{Inspection, Inspector, TcpSocket};
+use slim_kmod::{Detail, Inspection, Inspector, TcpSocket};
 use slim_seccomp_filters::{AddressOut, Notification, Reply, Target, Tid};
 
 use crate::sockaddr;
@@ -32,8 +32,9 @@ impl Threads {
         inspector: &Inspector,
         tid: Tid,
         fd: RawFd,
+        detail: Detail,
     ) -> Result<(Rc<Target>, TcpSocket), Errno> {
-        let (thread, file) = self.inspect_any(inspector, tid, fd)?;
+        let (thread, file) = self.inspect_any(inspector, tid, fd, detail)?;
         Ok((thread, file.tcp().ok_or(Errno::NOTSOCK)?))
     }
 
@@ -42,9 +43,11 @@ impl Threads {
         inspector: &Inspector,
         tid: Tid,
         fd: RawFd,
+        detail: Detail,
     ) -> Result<(Rc<Target>, Inspection), Errno> {
-        let look =
-            |thread: &Rc<Target>| Ok((Rc::clone(thread), inspector.theirs(thread.as_fd(), fd)?));
+        let look = |thread: &Rc<Target>| {
+            Ok((Rc::clone(thread), inspector.theirs(thread.as_fd(), fd, detail)?))
+        };
         match self.0.get(&tid).map(look) {
             // An earlier thread had this id.
             None | Some(Err(Errno::SRCH)) => {}

@@ -16,7 +16,7 @@ use crate::caller::{Caller, is_withdrawn};
 use crate::connect::Attempt;
 use crate::handshake::Handshake;
 use crate::netns::tcp_socket;
-use crate::options::{Plans, Receiver, Role, abort, prepare_host_socket};
+use crate::options::{Plans, Receiver, Role, abort, prepare_host_socket, use_every_port};
 use crate::sockaddr::in_family;
 use crate::source_ports::SourcePorts;
 use crate::swap::{EpollFinder, Watches};
@@ -86,6 +86,7 @@ impl Worker {
         let socket = tcp_socket(ipv6, caller.socket.is_nonblocking())?;
         let (guard, twin) = (&*self.host.guard, SocketAddrV4::new(route.host.0, route.port));
         prepare_host_socket(socket.as_fd(), ipv6, guard)?;
+        use_every_port(socket.as_fd());
         let tag = Tag {
             container: self.container.key,
             local,

@@ -4,7 +4,7 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 
 use rustix::io::Errno;
-use slim_kmod::TcpSocket;
+use slim_kmod::{Detail, TcpSocket};
 use slim_router::{Binding, FastPath};
 use slim_seccomp_filters::{Notification, Reply};
 
@@ -35,8 +35,12 @@ impl Worker {
             drop(listener);
             return caller.reply(Reply::Fail(errno));
         }
-        let socket =
-            self.host.inspector.ours(listener.as_fd()).ok().and_then(slim_kmod::Inspection::tcp);
+        let socket = self
+            .host
+            .inspector
+            .ours(listener.as_fd(), Detail::Special)
+            .ok()
+            .and_then(slim_kmod::Inspection::tcp);
         let Some(socket) = socket.filter(|socket| socket.netns() == self.container.netns.inode())
         else {
             return caller.reply(Reply::Done);

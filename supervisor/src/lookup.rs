@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::os::fd::RawFd;
 use std::sync::Arc;
 
+use slim_kmod::Detail;
 use slim_router::{Reason, Route};
 use slim_seccomp_filters::{Notification, Tid};
 
@@ -58,7 +59,7 @@ impl Worker {
             return;
         }
         let found = (crate::sockaddr::canonical(asked) == peer).then_some(route);
-        self.on_tcp(notification, fd, |worker, caller| {
+        self.on_tcp(notification, fd, Detail::All, |worker, caller| {
             if worker.is_containers(&caller) {
                 worker.connect_to(caller, asked, found);
             } else {

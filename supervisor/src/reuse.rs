@@ -7,7 +7,7 @@ use std::net::SocketAddr;
 use std::os::fd::AsFd;
 
 use rustix::io::Errno;
-use slim_kmod::{Phase, Tag};
+use slim_kmod::{Detail, Phase, Tag};
 use slim_seccomp_filters::Reply;
 
 use crate::caller::Caller;
@@ -39,7 +39,7 @@ impl Worker {
     /// Swaps an unconnected host socket for one of the container's, and connects that.
     fn retry(&mut self, caller: Caller, tag: Tag, peer: SocketAddr) {
         match self.replace_with_own(&caller, tag) {
-            Ok(()) => self.on_tcp(caller.notification, caller.fd, |worker, caller| {
+            Ok(()) => self.on_tcp(caller.notification, caller.fd, Detail::All, |worker, caller| {
                 // Anything else means that another thread is replacing the descriptor too.
                 if worker.is_containers(&caller) {
                     worker.connect_to(caller, peer, None)

@@ -15,6 +15,7 @@ use nix::sys::signal::SigSet;
 use rustix::event::epoll::{self, EventData, EventFlags};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
+use slim_kmod::Detail;
 use slim_seccomp_filters::{Call, Decoder, Listener, Notification, Reply, Tid};
 
 use crate::access::Verdicts;
@@ -214,13 +215,19 @@ impl Worker {
         let Some((notification, call)) = mediator.answer(notification, call) else { return };
         match call {
             Call::Connect { fd, address, len } => {
-                self.on_tcp(notification, fd, |worker, caller| worker.connect(caller, address, len))
+                self.on_tcp(notification, fd, Detail::All, |worker, caller| {
+                    worker.connect(caller, address, len)
+                })
             }
             Call::Listen { fd, backlog } => {
-                self.on_tcp(notification, fd, |worker, caller| worker.listen(caller, backlog))
+                self.on_tcp(notification, fd, Detail::None, |worker, caller| {
+                    worker.listen(caller, backlog)
+                })
             }
             Call::Accept { fd, peer, flags } => {
-                self.on_tcp(notification, fd, |worker, caller| worker.accept(caller, peer, flags))
+                self.on_tcp(notification, fd, Detail::Special, |worker, caller| {
+                    worker.accept(caller, peer, flags)
+                })
             }
             Call::IoUringSetup => self.expect_unseen_accepts(notification),
             _ => _ = notification.reply(Reply::Continue),
@@ -232,9 +239,10 @@ impl Worker {
         &mut self,
         notification: Notification,
         fd: RawFd,
+        detail: Detail,
         handler: impl FnOnce(&mut Self, Caller),
     ) {
-        match self.threads.inspect(&self.host.inspector, notification.tid(), fd) {
+        match self.threads.inspect(&self.host.inspector, notification.tid(), fd, detail) {
             Ok((thread, socket)) => handler(self, Caller { notification, thread, fd, socket }),
             Err(Errno::NOTSOCK | Errno::BADF) => _ = notification.reply(Reply::Continue),
             Err(errno) => self.cannot_inspect(notification, errno),

@@ -19,6 +19,7 @@ use std::sync::Arc;
 use rustix::event::epoll::{self, EventFlags};
 use rustix::net::netlink::{self, SocketAddrNetlink};
 use rustix::net::{AddressFamily, SocketFlags, SocketType, socket_with};
+use slim_kmod::Detail;
 
 use crate::container::Container;
 use crate::host::Host;
@@ -58,8 +59,9 @@ impl Inbound {
         // The host owns the endpoint, so a strong reference would make a cycle.
         let host = Arc::downgrade(host);
         container.endpoint.open_while(move || {
-            let socket =
-                host.upgrade().and_then(|host| host.inspector.ours(witness.as_fd()).ok()?.tcp());
+            let socket = host
+                .upgrade()
+                .and_then(|host| host.inspector.ours(witness.as_fd(), Detail::Rules).ok()?.tcp());
             socket.is_some_and(|socket| !socket.is_firewalled())
         });
         Ok(Self {

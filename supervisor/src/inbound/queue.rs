@@ -11,7 +11,7 @@ use nix::sys::timer::{Expiration, Timer, TimerSetTimeFlags};
 use rustix::event::epoll::{self, EventFlags};
 use rustix::io::Errno;
 use rustix::net::{SocketFlags, acceptfrom_with};
-use slim_kmod::Inspection;
+use slim_kmod::{Detail, Inspection};
 
 use super::doorbell::is_doorbell;
 use super::group::Group;
@@ -167,7 +167,14 @@ impl Worker {
         connection: &Connection,
     ) {
         let inspected = doorbell.and_then(|socket| {
-            Some((socket, self.host.inspector.ours(socket.as_fd()).ok().and_then(Inspection::tcp)?))
+            Some((
+                socket,
+                self.host
+                    .inspector
+                    .ours(socket.as_fd(), Detail::Options)
+                    .ok()
+                    .and_then(Inspection::tcp)?,
+            ))
         });
         let Some(group) = self.inbound.group_of(caller.socket.inode()) else { return };
         let to = Receiver::Tagged(connection.socket.as_fd(), &*self.host.guard);

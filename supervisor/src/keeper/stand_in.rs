@@ -7,6 +7,7 @@ use std::path::Path;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{FlockOperation, flock};
 use rustix::net::{SocketFlags, acceptfrom_with};
+use slim_kmod::Detail;
 use slim_seccomp_filters::{AddressOut, Call, Decoder, Listener, Notification, Reply};
 
 use crate::caller::{Caller, Threads};
@@ -40,7 +41,8 @@ pub fn serve(filter: &Listener, tools: &Tools, held_dir: &Path) {
 
 fn answer(tools: &Tools, threads: &mut Threads, notification: Notification, call: Call) {
     if let Call::Accept { fd, peer, flags } = call
-        && let Ok((thread, socket)) = threads.inspect(&tools.inspector, notification.tid(), fd)
+        && let Ok((thread, socket)) =
+            threads.inspect(&tools.inspector, notification.tid(), fd, Detail::None)
         && !socket.caller_is_full()
     {
         return accept(Caller { notification, thread, fd, socket }, peer, flags);

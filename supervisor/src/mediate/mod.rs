@@ -13,7 +13,7 @@ use std::os::fd::{AsFd, OwnedFd, RawFd};
 use rustix::io::Errno;
 use rustix::process::Uid;
 use rustix::thread::{CapabilitySet, CapabilitySets, set_capabilities, set_thread_res_uid};
-use slim_kmod::{Inspection, TcpSocket};
+use slim_kmod::{Detail, Inspection, TcpSocket};
 use slim_seccomp_filters::{Abi, Call, Notification, Reply, Target};
 
 use crate::caller::Threads;
@@ -75,7 +75,7 @@ impl Mediator<'_> {
     ) {
         let result = self
             .threads
-            .inspect_any(&self.tools.inspector, notification.tid(), fd)
+            .inspect_any(&self.tools.inspector, notification.tid(), fd, Detail::None)
             .and_then(|(thread, seen)| {
                 let capabilities =
                     CapabilitySet::from_bits_truncate(seen.caller_capabilities().into());
@@ -90,7 +90,7 @@ impl Mediator<'_> {
                     return Ok(Reply::Continue);
                 }
                 let file = thread.copy_fd(fd)?;
-                let ours = self.tools.inspector.ours(file.as_fd())?;
+                let ours = self.tools.inspector.ours(file.as_fd(), Detail::None)?;
                 // The capabilities were judged against the file that was there at first.
                 let same = ours.file() == identity;
                 let host_socket = self.as_host_socket(ours).filter(|_| {
@@ -128,7 +128,11 @@ impl Mediator<'_> {
             let file = self
                 .tools
                 .inspector
-                .theirs(thread.as_fd(), entry.ok()?.file_name().to_str()?.parse().ok()?)
+                .theirs(
+                    thread.as_fd(),
+                    entry.ok()?.file_name().to_str()?.parse().ok()?,
+                    Detail::None,
+                )
                 .ok()?;
             self.as_host_socket(file).is_none().then_some(())
         };

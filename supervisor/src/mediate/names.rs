@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, RawFd};
 
 use rustix::io::Errno;
 use rustix::net::getpeername;
-use slim_kmod::Tag;
+use slim_kmod::{Detail, Tag};
 use slim_seccomp_filters::{AddressOut, End, Notification, Reply};
 
 use super::Mediator;
@@ -16,7 +16,7 @@ use crate::sys::{OptionName, get_option};
 impl Mediator<'_> {
     pub fn get_name(&mut self, notification: Notification, fd: RawFd, end: End, out: AddressOut) {
         let Ok((thread, socket)) =
-            self.threads.inspect(&self.tools.inspector, notification.tid(), fd)
+            self.threads.inspect(&self.tools.inspector, notification.tid(), fd, Detail::None)
         else {
             let _ = notification.reply(Reply::Continue);
             return;

@@ -151,7 +151,10 @@ impl Plans {
         to: Receiver<'_>,
         role: Role,
     ) -> Result<(), Errno> {
-        let (key, now) = ((source.fingerprint(), source.is_ipv6()), Instant::now());
+        let Some(fingerprint) = source.fingerprint() else {
+            return copy(open()?.as_fd(), to, role).map(drop);
+        };
+        let (key, now) = ((fingerprint, source.is_ipv6()), Instant::now());
         if let Some((plan, _)) = self.0.get(&key).filter(|(_, made)| now < *made + PLAN_LIFE) {
             return plan.iter().try_for_each(|&(name, value)| to.set(name, value.as_bytes()));
         }
@@ -162,6 +165,13 @@ impl Plans {
         self.0.insert(key, (plan, now));
         Ok(())
     }
+}
+
+/// Lets connect use the ephemeral ports of both parities alike (Linux 6.8). Otherwise each connect
+/// to a twin that has 14,000 connections from this host first tries all of those ports.
+pub fn use_every_port(socket: BorrowedFd<'_>) {
+    const IP_LOCAL_PORT_RANGE: OptionName = OptionName(libc::SOL_IP, 51);
+    let _ = set_option(socket, IP_LOCAL_PORT_RANGE, 0xffff_0001_u32.cast_signed());
 }
 
 /// Binds a source address, and leaves the port for connect to choose.

@@ -1,4 +1,4 @@
-use slim_kmod::Inspector;
+use slim_kmod::{Detail, Inspector};
 
 use super::*;
 use crate::netns::tcp_socket;
@@ -38,7 +38,8 @@ fn changed(name: OptionName) -> Option<OwnedFd> {
 #[test]
 fn every_option_changes_the_fingerprint_and_is_copied_both_fresh_and_from_a_plan() {
     let inspector = Inspector::load().unwrap();
-    let describe = |socket: &OwnedFd| inspector.ours(socket.as_fd()).unwrap().tcp().unwrap();
+    let describe =
+        |socket: &OwnedFd| inspector.ours(socket.as_fd(), Detail::Options).unwrap().tcp().unwrap();
     let plain = describe(&tcp_socket(true, false).unwrap()).fingerprint();
     assert_eq!(describe(&tcp_socket(true, false).unwrap()).fingerprint(), plain);
 

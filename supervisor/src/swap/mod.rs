@@ -7,7 +7,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use rustix::fs::{OFlags, fcntl_setfl};
 use rustix::io::Errno;
-use slim_kmod::Inspection;
+use slim_kmod::{Detail, Inspection};
 
 use crate::caller::Caller;
 use crate::worker::Worker;
@@ -23,7 +23,7 @@ impl Worker {
             std::thread::yield_now();
             self.host
                 .inspector
-                .theirs(caller.thread.as_fd(), caller.fd)
+                .theirs(caller.thread.as_fd(), caller.fd, Detail::None)
                 .ok()
                 .and_then(Inspection::tcp)
         };

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd, RawFd};
 
 use rustix::io::Errno;
-use slim_kmod::{FileId, Inspector, Watch};
+use slim_kmod::{Detail, FileId, Inspector, Watch};
 use slim_router::Reason;
 use slim_seccomp_filters::Target;
 
@@ -23,7 +23,9 @@ pub struct EpollFinder {
 impl EpollFinder {
     fn find(&mut self, inspector: &Inspector, thread: &Target, epoll: FileId) -> Option<OwnedFd> {
         let is_at = |fd: &RawFd| {
-            inspector.theirs(thread.as_fd(), *fd).is_ok_and(|file| file.file() == epoll)
+            inspector
+                .theirs(thread.as_fd(), *fd, Detail::None)
+                .is_ok_and(|file| file.file() == epoll)
         };
         let scan = || {
             let entries = std::fs::read_dir(format!("/proc/{}/fd", thread.tid().0)).ok()?;
