@@ -82,7 +82,7 @@ pub fn policy() {
         quantile(&ratios, 1, 2)
     );
 
-    a.apply("");
+    a.apply("default = 'allow'");
     hold(&mut client, 5000);
     let start = Instant::now();
     a.apply("default = 'deny'");

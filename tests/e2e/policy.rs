@@ -122,7 +122,7 @@ fn no_connection_made_during_a_change_outlives_it() {
     server.exec("l = listen(80, backlog=4000); kept = []");
     server.exec("threading.Thread(target=lambda: [kept.append(outcome(l.accept)) or kept.__delitem__(slice(-500)) for _ in iter(int, 1)], daemon=True).start()");
     for _ in 0..8 {
-        a.apply("");
+        a.apply("default = 'allow'");
         let (before, _) = b.counts();
         client.begin(&format!("import collections; cs = collections.deque(iter(lambda: (lambda c: c if isinstance(c, socket) else 0)(outcome(dial, '{}', 80)), 0), 200)", server.ip));
         wait_until("connections to be made", || b.counts().0 > before + 20);
@@ -207,6 +207,10 @@ fn check_needs_no_daemon_and_warns_of_a_dead_rule() {
     for name in ["three-tier.toml", "shaping.toml"] {
         let clean = check(&example(name));
         assert_eq!((clean.code, clean.stderr.as_str()), (0, ""));
+    }
+    for empty in ["", "\u{feff}\r\n", "# The export stopped here.\n"] {
+        let refused = check(empty);
+        assert!(refused.code == 1 && refused.stderr.contains("no settings"), "{refused:?}");
     }
     assert!(check(&"#".repeat(9 << 20)).stderr.contains("larger than the limit of 8 MiB"));
 }

@@ -61,7 +61,7 @@ fn limits_fall_and_lift_on_a_live_stream_and_a_deny_ends_only_that_one() {
         within_a_tenth(ours, limit);
         assert!(theirs > 220.0, "{theirs}");
     }
-    a.apply("");
+    a.apply("default = 'allow'");
     assert!(!a.network().contains("clsact") && !a.network().contains("slimtc"));
     wait_until("the limit to be gone", || rates([&limited])[0] > 400.0);
 
@@ -104,7 +104,7 @@ fn a_limit_for_each_connection_reaches_live_and_new_ones_on_both_paths() {
     within_a_tenth(new_rate, 20.0);
     // This one is policed, and TCP does not quite fill a policed link.
     assert!((5.0..25.0).contains(&overlay_rate), "{overlay_rate}");
-    a.apply("");
+    a.apply("default = 'allow'");
     wait_until("the limit to be gone", || rates([&live])[0] > 150.0);
 }
 
@@ -135,7 +135,7 @@ fn high_goes_before_low_on_an_operators_shaped_link_and_the_underlay_shows_the_d
             assert!(!capture.check().contains("bad cksum"));
         }
     }
-    a.apply("");
+    a.apply("default = 'allow'");
     assert!(a.namespace.sh("tc qdisc show dev eth0").starts_with("qdisc tbf 7: root"));
     a.namespace.sh("tc qdisc delete dev eth0 root");
 }
@@ -159,6 +159,6 @@ fn a_qdisc_in_the_way_is_reported_and_kept() {
 
     host.namespace.sh("tc qdisc delete dev eth0 ingress; tc qdisc add dev eth0 clsact");
     host.apply("[[limit]]\nrate = '1Mbit'");
-    host.apply("");
+    host.apply("default = 'allow'");
     host.namespace.sh("tc qdisc delete dev eth0 clsact");
 }

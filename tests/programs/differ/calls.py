@@ -38,7 +38,8 @@ def setsockopt(fd, name, value):
 
 
 def getsockopt(fd, name):
-    buffer, length = ctypes.create_string_buffer(16), ctypes.c_int(8 if name == "SO_NETNS_COOKIE" else 16)
+    buffer = ctypes.create_string_buffer(16)
+    length = ctypes.c_int(8 if name == "SO_NETNS_COOKIE" else 16)
     result = call("getsockopt", fd, *option(name), buffer, ctypes.byref(length))
     return result or int.from_bytes(buffer.raw[:length.value], "little")
 

@@ -99,7 +99,8 @@ class Run:
         return getattr(self, operation.replace("-", "_").replace("pass", "pass_on"))(*args)
 
     def socket(self, slot, family, nonblocking, cloexec):
-        kind = socket.SOCK_STREAM | nonblocking * socket.SOCK_NONBLOCK | cloexec * socket.SOCK_CLOEXEC
+        kind = socket.SOCK_STREAM | nonblocking * socket.SOCK_NONBLOCK
+        kind |= cloexec * socket.SOCK_CLOEXEC
         family = socket.AF_INET if family == 4 else socket.AF_INET6
         return self.store(slot, call("socket", family, kind, 0))
 
@@ -118,7 +119,8 @@ class Run:
         return call("listen", self.fd(slot), backlog)
 
     def is_host_socket(self, slot):
-        cookies = [getsockopt(fd, "SO_NETNS_COOKIE") for fd in (self.fd(slot), self.barrier.fileno())]
+        fds = self.fd(slot), self.barrier.fileno()
+        cookies = [getsockopt(fd, "SO_NETNS_COOKIE") for fd in fds]
         return slot in self.fds and cookies[0] != cookies[1]
 
     def connect(self, slot, host, port, quirk):
@@ -202,7 +204,8 @@ class Run:
 
     def recv(self, slot, size, peek):
         buffer = ctypes.create_string_buffer(size)
-        count = call("recv", self.fd(slot), buffer, size, socket.MSG_DONTWAIT | peek * socket.MSG_PEEK)
+        flags = socket.MSG_DONTWAIT | peek * socket.MSG_PEEK
+        count = call("recv", self.fd(slot), buffer, size, flags)
         return count if failed(count) else [count, sorted(set(buffer.raw[:count]))]
 
     def poll(self, slot):

@@ -42,7 +42,8 @@ OPTIONS = {
     "TCP_CONGESTION": ["reno"],
 }
 BINDS = {4: ["any", "any", "lo", "lo2", "own"], 6: ["any6", "any6", "lo6", "own6", "mapped-lo"]}
-TARGETS = {4: ["lo", "lo", "own", "lo2", "any"], 6: ["lo6", "own6", "mapped-lo", "mapped-own", "any6"]}
+TARGETS = {4: ["lo", "lo", "own", "lo2", "any"],
+           6: ["lo6", "own6", "mapped-lo", "mapped-own", "any6"]}
 REACHES = {
     "any": TARGETS[4] + ["mapped-lo", "mapped-own"],
     "any6": TARGETS[4] + TARGETS[6],
@@ -134,7 +135,8 @@ class Generator:
         return self.pick(["short", "long", "unreadable", "negative"]) if self.chance(0.05) else ""
 
     def accept(self):
-        buffer = self.pick(["whole"] * 8 + ["none", "none", "short", "zero", "negative", "unwritable"])
+        odd = ["none", "none", "short", "zero", "negative", "unwritable"]
+        buffer = self.pick(["whole"] * 8 + odd)
         flags = self.pick(["", "", "nonblock", "cloexec", "both"] * 4 + ["invalid"])
         self.call("accept", self.slot("listener"), self.fresh("stream"), flags, buffer)
 

@@ -18,7 +18,8 @@ def classify(steps, plain, slim):
 
 
 def bind_or_listen_on_a_host_socket(steps, _, slim):
-    refused = [inner(step)[0] for step, seen in zip(steps, slim) if seen == ["EINVAL", ["host socket"]]]
+    refused = [inner(step)[0] for step, seen in zip(steps, slim)
+               if seen == ["EINVAL", ["host socket"]]]
     # Where the kernel refuses listen too, it has by then given the socket a new port.
     renamed = "listen" in refused and steps[-1][0] in ("names", "describe")
     unguarded = os.environ.get("GUARD") == "none" and any(

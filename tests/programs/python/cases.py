@@ -275,7 +275,8 @@ def a_retry_after_a_failed_connect_works():
     client, server = pair(listen(80), client)
     server.send(b"x")
     assert poller.poll(20) == [(client.fileno(), select.EPOLLIN)]
-    assert client.getsockopt(IPPROTO_TCP, TCP_NODELAY) and not client.getsockopt(SOL_SOCKET, SO_ERROR)
+    assert client.getsockopt(IPPROTO_TCP, TCP_NODELAY)
+    assert not client.getsockopt(SOL_SOCKET, SO_ERROR)
 
 
 def shutdown_wakes_a_blocked_accept():
@@ -345,7 +346,8 @@ def the_stream_starts_clean():
     server = listener.accept()[0]
     check(client, server)
     assert (server.recv(9, MSG_PEEK), server.recv(1, MSG_OOB)) == (b"a", b"b")
-    total_retransmissions = struct.unpack_from("I", client.getsockopt(IPPROTO_TCP, TCP_INFO, 104), 100)
+    info = client.getsockopt(IPPROTO_TCP, TCP_INFO, 104)
+    total_retransmissions = struct.unpack_from("I", info, 100)
     assert total_retransmissions == (0,)
 
 
@@ -413,8 +415,10 @@ def interface_ioctls_work_from_several_threads():
         answer = fcntl.ioctl(probe, 0x8915, struct.pack("40s", b"lo"))
         assert answer[20:24] == bytes([127, 0, 0, 1])
         names = ctypes.create_string_buffer(400)
-        size, _ = struct.unpack("iP", fcntl.ioctl(probe, 0x8912, struct.pack("iP", 400, ctypes.addressof(names))))
-        assert [names.raw[at:at + 16].rstrip(b"\0") for at in range(0, size, 40)] == [b"lo", b"eth0"]
+        ifconf = struct.pack("iP", 400, ctypes.addressof(names))
+        size, _ = struct.unpack("iP", fcntl.ioctl(probe, 0x8912, ifconf))
+        listed = [names.raw[at:at + 16].rstrip(b"\0") for at in range(0, size, 40)]
+        assert listed == [b"lo", b"eth0"]
         driver = ctypes.create_string_buffer(struct.pack("I", 3), 196)
         fcntl.ioctl(probe, 0x8946, struct.pack("16sP16x", b"eth0", ctypes.addressof(driver)))
         assert driver.raw[4:9] == b"veth\0"

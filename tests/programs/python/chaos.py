@@ -110,4 +110,5 @@ def finish():
 
 
 def verdict():
-    return counts | collections.Counter(repeated=sum(n > 1 for n in served.values()), served=len(served))
+    repeated = sum(n > 1 for n in served.values())
+    return counts | collections.Counter(repeated=repeated, served=len(served))

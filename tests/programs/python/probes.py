@@ -52,14 +52,16 @@ def option(fd, level, name):
 
 def interface_list(fd):
     names = ctypes.create_string_buffer(1024)
-    libc.ioctl(fd, SIOCGIFCONF, ctypes.create_string_buffer(struct.pack("iP", 1024, ctypes.addressof(names))))
+    ifconf = ctypes.create_string_buffer(struct.pack("iP", 1024, ctypes.addressof(names)))
+    libc.ioctl(fd, SIOCGIFCONF, ifconf)
     return names.raw
 
 
 def interface_answers(fd):
     """What the ioctls that read say of eth0, and of the first few interface indexes."""
     seen = interface_list(fd)
-    for request, index in [(0x8910, index) for index in range(8)] + [(0x8915, 0), (0x8917, 0), (0x8919, 0)]:
+    by_index = [(0x8910, index) for index in range(8)]
+    for request, index in by_index + [(0x8915, 0), (0x8917, 0), (0x8919, 0)]:
         buffer = ctypes.create_string_buffer(struct.pack("16si20x", b"eth0", index))
         libc.ioctl(fd, request, buffer)
         seen += buffer.raw
@@ -85,8 +87,10 @@ def learn(connection, secrets):
     connection.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPING, 1 << 4 | 1 << 10)
     seen += timestamps(connection)
     for copy in copies(connection):
-        seen += repr([copy.getsockname(), copy.getpeername()]).encode() + interface_answers(copy.fileno())
-        seen += b"".join(option(copy.fileno(), level, name) for level in LEVELS for name in range(90))
+        seen += repr([copy.getsockname(), copy.getpeername()]).encode()
+        seen += interface_answers(copy.fileno())
+        for level in LEVELS:
+            seen += b"".join(option(copy.fileno(), level, name) for name in range(90))
     with swapping(connection, socket.socket()) as fd:
         for _ in range(150):
             seen += interface_list(fd) + option(fd, socket.SOL_IP, SO_ORIGINAL_DST)
@@ -121,9 +125,11 @@ def escape(connection, host, port):
 
 def push(connection):
     """Asks for every advantage. Returns the answers that an ordinary program depends on."""
-    wishes = [(socket.SOL_SOCKET, socket.SO_PRIORITY, 6), (socket.SOL_SOCKET, socket.SO_PRIORITY, 0x10010),
+    wishes = [(socket.SOL_SOCKET, socket.SO_PRIORITY, 6),
+              (socket.SOL_SOCKET, socket.SO_PRIORITY, 0x10010),
               (socket.SOL_SOCKET, SO_MAX_PACING_RATE, -1), (socket.SOL_SOCKET, socket.SO_MARK, 7),
-              (socket.SOL_SOCKET, SO_MAX_PACING_RATE, b"\xff" * 8), (socket.SOL_SOCKET, SO_BINDTOIFINDEX, 1),
+              (socket.SOL_SOCKET, SO_MAX_PACING_RATE, b"\xff" * 8),
+              (socket.SOL_SOCKET, SO_BINDTOIFINDEX, 1),
               (socket.SOL_SOCKET, SO_MAX_PACING_RATE, b"\xff" * 5000),
               (socket.SOL_SOCKET, socket.SO_BINDTODEVICE, b"lo"), (socket.IPPROTO_IPV6, 1, 2),
               (socket.SOL_IP, socket.IP_TOS, 0x10)]

@@ -16,6 +16,11 @@ use crate::config::text;
 pub fn read(path: &Path) -> Result<(Policy, String), Failure> {
     let text = text::read(path, MAX_BYTES as u64)
         .map_err(|error| format!("{}: {error}", path.display()))?;
+    // What a failed download or export leaves must not lift every rule.
+    if text.lines().map(str::trim).all(|line| line.is_empty() || line.starts_with('#')) {
+        let advice = "to allow everything, write default = \"allow\"";
+        return Err(format!("{}: it has no settings; {advice}", path.display()).into());
+    }
     Ok((text.parse().map_err(|problem| format!("{}, {problem}", path.display()))?, text))
 }
 
