@@ -34,9 +34,10 @@ enum {
 	DEFERS_ACCEPT = 1 << 8,
 	SPECIAL = 1 << 9,
 	FIREWALLED = 1 << 10,
-	SHUT_DOWN = 1 << 11,
+	READ_SHUT = 1 << 11,
 	OUT_OF_DESCRIPTORS = 1 << 12,
 	OWN_TABLE = 1 << 13,
+	WRITE_SHUT = 1 << 14,
 };
 
 /* The costly parts, which are looked at only on request. */
@@ -352,8 +353,12 @@ static __always_inline void describe_tcp(struct inspection *out, struct sock *sk
 		flags |= ADDRESS_BOUND;
 	if (FIELD(icsk, icsk_accept_queue.rskq_defer_accept))
 		flags |= DEFERS_ACCEPT;
-	if (FIELD(sk, sk_shutdown))
-		flags |= SHUT_DOWN;
+	__u8 shutdown = FIELD(sk, sk_shutdown);
+
+	if (shutdown & 1) /* RCV_SHUTDOWN */
+		flags |= READ_SHUT;
+	if (shutdown & 2) /* SEND_SHUTDOWN */
+		flags |= WRITE_SHUT;
 	out->flags |= flags;
 }
 

@@ -4,6 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 
 use rustix::io::Errno;
+use rustix::net::Shutdown;
 use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
 use crate::load::{keep, load};
@@ -111,9 +112,10 @@ const SEND_TIMEOUT: u32 = 1 << 7;
 const DEFERS_ACCEPT: u32 = 1 << 8;
 const SPECIAL: u32 = 1 << 9;
 const FIREWALLED: u32 = 1 << 10;
-const SHUT_DOWN: u32 = 1 << 11;
+const READ_SHUT: u32 = 1 << 11;
 const OUT_OF_DESCRIPTORS: u32 = 1 << 12;
 const OWN_TABLE: u32 = 1 << 13;
+const WRITE_SHUT: u32 = 1 << 14;
 
 /// An open file of any kind, as it was at one moment.
 pub struct Inspection(Raw);
@@ -219,8 +221,13 @@ impl TcpSocket {
         self.has(CLOEXEC)
     }
 
-    pub fn is_shut_down(&self) -> bool {
-        self.has(SHUT_DOWN)
+    pub fn shutdown(&self) -> Option<Shutdown> {
+        match (self.has(READ_SHUT), self.has(WRITE_SHUT)) {
+            (false, false) => None,
+            (true, false) => Some(Shutdown::Read),
+            (false, true) => Some(Shutdown::Write),
+            (true, true) => Some(Shutdown::Both),
+        }
     }
 
     /// The flags that `F_GETFL` would give.

@@ -129,7 +129,7 @@ impl Worker {
             Err(Reason::Firewall)
         } else if socket.is_mptcp() {
             Err(Reason::Multipath)
-        } else if socket.is_special() || socket.is_shut_down() {
+        } else if socket.is_special() || socket.shutdown().is_some() {
             Err(Reason::SocketOption)
         } else if self.is_shared(caller) {
             Err(Reason::SharedDescriptor)

@@ -101,7 +101,7 @@ impl Worker {
         let (source, receiver) = (|| Ok(original.as_fd()), Receiver::Tagged(socket.as_fd(), guard));
         self.dialling
             .plans
-            .copy(&caller.socket, source, receiver, Role::Dialler)
+            .copy(&self.host.inspector, &caller.socket, source, receiver, Role::Dialler)
             .map_err(|_| Reason::SocketOption)?;
 
         // Installing comes before sending, because it is the step that a signal can undo, and the

@@ -69,6 +69,10 @@ impl Worker {
         };
         rustix::io::ioctl_fionbio(&own, caller.socket.is_nonblocking())?;
         options::copy(host_socket.as_fd(), Receiver::Plain(own.as_fd()), Role::Successor)?;
+        if let Some(how) = caller.socket.shutdown() {
+            // This fails with ENOTCONN, and takes effect all the same.
+            let _ = rustix::net::shutdown(&own, how);
+        }
         watches.add(&self.host.slots, own.as_fd())?;
         self.install(caller, own.as_fd())
             .inspect_err(|_| watches.remove(&self.host.slots, own.as_fd()))?;

@@ -26,6 +26,7 @@ fn case(name: &str) {
     let expected = match name {
         "a_copy_made_before_connect_works_after_it" => json!({"shared-descriptor": 2}),
         "what_cannot_be_copied_falls_back" => json!({"socket-option": 1, "peer-declined": 1}),
+        "a_shutdown_between_two_connects_lasts" => json!({"socket-option": 1}),
         _ => json!({}),
     };
     assert_eq!(host.fallbacks(), expected);
@@ -49,6 +50,7 @@ cases! {
     a_nonblocking_accept_does_not_block_and_timeouts_expire
     stuck_calls_delay_no_other_and_the_backlog_holds
     a_retry_after_a_failed_connect_works
+    a_shutdown_between_two_connects_lasts
     shutdown_wakes_a_blocked_accept
     a_close_reaches_the_peer_with_no_further_call
     running_out_of_descriptors_loses_no_connection

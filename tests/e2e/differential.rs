@@ -80,9 +80,9 @@ fn compare(settings: &str, default_count: u64) {
         for (name, number) in batch(settings, first + done, BATCH.min(count - done)) {
             *totals.entry(name).or_default() += number;
         }
-        assert_eq!(totals.get("unknown"), None, "Slim differs from the kernel; see above");
     }
     println!("{totals:?}");
+    assert_eq!(totals.get("unknown"), None, "Slim differs from the kernel; see above");
     assert!(
         totals.get("not repeated").is_none_or(|&once| once <= 5 + count / 200),
         "too many results vary from run to run"

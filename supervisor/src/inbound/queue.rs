@@ -166,14 +166,11 @@ impl Worker {
         doorbell: Option<&OwnedFd>,
         connection: &Connection,
     ) {
+        let inspector = &self.host.inspector;
         let inspected = doorbell.and_then(|socket| {
             Some((
                 socket,
-                self.host
-                    .inspector
-                    .ours(socket.as_fd(), Detail::Options)
-                    .ok()
-                    .and_then(Inspection::tcp)?,
+                inspector.ours(socket.as_fd(), Detail::Options).ok().and_then(Inspection::tcp)?,
             ))
         });
         let Some(group) = self.inbound.group_of(caller.socket.inode()) else { return };
@@ -186,8 +183,12 @@ impl Worker {
         };
         // The connection exists, so it is handed over even if an option does not take.
         let _ = match inspected {
-            Some((socket, source)) => plans.copy(&source, || Ok(socket), to, Role::Accepted),
-            None => plans.copy(&caller.socket, || caller.copy_socket(), to, Role::Accepted),
+            Some((socket, source)) => {
+                plans.copy(inspector, &source, || Ok(socket), to, Role::Accepted)
+            }
+            None => {
+                plans.copy(inspector, &caller.socket, || caller.copy_socket(), to, Role::Accepted)
+            }
         };
     }
 

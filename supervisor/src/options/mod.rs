@@ -11,7 +11,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
-use slim_kmod::{Guard, Reach, TcpSocket};
+use slim_kmod::{Detail, Guard, Inspector, Reach, TcpSocket};
 
 use crate::sys::{OptionName, OptionValue, get_option, set_option, set_option_bytes};
 pub use table::{DEFER_ACCEPT, DETACH_FILTER, FAST_OPEN, FREEBIND, V6ONLY};
@@ -146,6 +146,7 @@ impl Plans {
     /// Like [`copy`]. `source` describes the socket that `open` gives, if it is needed.
     pub fn copy<F: AsFd>(
         &mut self,
+        inspector: &Inspector,
         source: &TcpSocket,
         open: impl FnOnce() -> Result<F, Errno>,
         to: Receiver<'_>,
@@ -158,7 +159,14 @@ impl Plans {
         if let Some((plan, _)) = self.0.get(&key).filter(|(_, made)| now < *made + PLAN_LIFE) {
             return plan.iter().try_for_each(|&(name, value)| to.set(name, value.as_bytes()));
         }
-        let plan = copy(open()?.as_fd(), to, role)?;
+        let from = open()?;
+        let plan = copy(from.as_fd(), to, role)?;
+        // The application may have set an option since `source` was taken: from another thread,
+        // or after a signal withdrew its call. That must not reach other sockets.
+        let afterwards = inspector.ours(from.as_fd(), Detail::Options).ok();
+        if afterwards.and_then(|seen| seen.tcp()?.fingerprint()) != Some(fingerprint) {
+            return Ok(());
+        }
         if self.0.len() >= MAX_PLANS {
             self.0.clear();
         }

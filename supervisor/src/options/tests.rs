@@ -1,5 +1,3 @@
-use slim_kmod::{Detail, Inspector};
-
 use super::*;
 use crate::netns::tcp_socket;
 
@@ -55,9 +53,8 @@ fn every_option_changes_the_fingerprint_and_is_copied_both_fresh_and_from_a_plan
         let mut plans = Plans::default();
         for opens in [Ok(source.as_fd()), Err(Errno::BADF)] {
             let target = tcp_socket(true, false).unwrap();
-            plans
-                .copy(&describe(&source), || opens, Receiver::Plain(target.as_fd()), Role::Dialler)
-                .unwrap();
+            let to = Receiver::Plain(target.as_fd());
+            plans.copy(&inspector, &describe(&source), || opens, to, Role::Dialler).unwrap();
             for &other in names.iter().chain([&table::BUFFER_LOCKS]) {
                 assert_eq!(
                     get_option(target.as_fd(), other),
@@ -69,4 +66,19 @@ fn every_option_changes_the_fingerprint_and_is_copied_both_fresh_and_from_a_plan
         tested += 1;
     }
     assert!(tested > 55, "only {tested} options exist here");
+}
+
+#[test]
+fn an_option_set_during_a_copy_reaches_no_other_socket() {
+    use rustix::net::sockopt::{set_tcp_nodelay, tcp_nodelay};
+    let (inspector, mut plans) = (Inspector::load().unwrap(), Plans::default());
+    for races in [true, false] {
+        let [source, target] = [(); 2].map(|()| tcp_socket(false, false).unwrap());
+        let seen = inspector.ours(source.as_fd(), Detail::Options).unwrap().tcp().unwrap();
+        let open = || set_tcp_nodelay(&source, races).map(|()| source.as_fd());
+        plans
+            .copy(&inspector, &seen, open, Receiver::Plain(target.as_fd()), Role::Dialler)
+            .unwrap();
+        assert_eq!(tcp_nodelay(&target), Ok(races));
+    }
 }

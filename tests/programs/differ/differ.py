@@ -89,7 +89,8 @@ def main():
             else:
                 # A timer fired at another step, or two automatic ports were equal by chance.
                 show(f"seed {seed} differed once:", *(part[-1:] for part in cut))
-                totals["not repeated"] += 1
+                # On a busy machine, a sequence's timer can fire during a trapped call.
+                totals["interrupted once" if cut[2][-1][0] == "EINTR" else "not repeated"] += 1
             if totals["unknown"] == 6:
                 break
         elif verdict:

@@ -18,8 +18,8 @@ import sys
 import threading
 import time
 from socket import (AF_NETLINK, AF_UNIX, IPPROTO_IP, IPPROTO_TCP, IP_TOS, IP_TTL, MSG_OOB,
-                    MSG_PEEK, SHUT_RD, SOCK_DGRAM, SOCK_RAW, SOL_SOCKET, SO_BINDTODEVICE, SO_ERROR,
-                    SO_KEEPALIVE, SO_LINGER, SO_PEERCRED, SO_RCVBUF, SO_RCVTIMEO,
+                    MSG_PEEK, SHUT_RD, SHUT_WR, SOCK_DGRAM, SOCK_RAW, SOL_SOCKET, SO_BINDTODEVICE,
+                    SO_ERROR, SO_KEEPALIVE, SO_LINGER, SO_PEERCRED, SO_RCVBUF, SO_RCVTIMEO,
                     SO_REUSEPORT, SO_SNDTIMEO, TCP_CONGESTION, TCP_DEFER_ACCEPT, TCP_INFO,
                     TCP_KEEPCNT, TCP_KEEPIDLE, TCP_MAXSEG, TCP_NODELAY, socket)
 
@@ -277,6 +277,15 @@ def a_retry_after_a_failed_connect_works():
     assert poller.poll(20) == [(client.fileno(), select.EPOLLIN)]
     assert client.getsockopt(IPPROTO_TCP, TCP_NODELAY)
     assert not client.getsockopt(SOL_SOCKET, SO_ERROR)
+
+
+def a_shutdown_between_two_connects_lasts():
+    listener = listen(80)
+    client, _ = pair(listener)
+    assert libc.connect(client.fileno(), bytes(16), 16) == 0
+    assert outcome(client.shutdown, SHUT_WR) == "ENOTCONN"
+    client.connect(ADDRESS)
+    assert outcome(client.send, b"x") == "EPIPE"
 
 
 def shutdown_wakes_a_blocked_accept():
