@@ -16,6 +16,7 @@ char LICENSE[] SEC("license") = "GPL";
 
 #define SOCK_SNDBUF_LOCK 1
 #define SOCK_BINDADDR_LOCK 4
+#define SOCK_BINDPORT_LOCK 8
 #define RLIMIT_NOFILE 7
 #define FASYNC 020000
 #define NO_TIMEOUT 0x7fffffffffffffffL
@@ -38,6 +39,7 @@ enum {
 	OUT_OF_DESCRIPTORS = 1 << 12,
 	OWN_TABLE = 1 << 13,
 	WRITE_SHUT = 1 << 14,
+	PORT_CHOSEN = 1 << 15,
 };
 
 /* The costly parts, which are looked at only on request. */
@@ -351,6 +353,8 @@ static __always_inline void describe_tcp(struct inspection *out, struct sock *sk
 		flags |= V6ONLY;
 	if (FIELD(sk, sk_userlocks) & SOCK_BINDADDR_LOCK)
 		flags |= ADDRESS_BOUND;
+	if (FIELD(sk, sk_userlocks) & SOCK_BINDPORT_LOCK)
+		flags |= PORT_CHOSEN;
 	if (FIELD(icsk, icsk_accept_queue.rskq_defer_accept))
 		flags |= DEFERS_ACCEPT;
 	__u8 shutdown = FIELD(sk, sk_shutdown);

@@ -116,6 +116,7 @@ const READ_SHUT: u32 = 1 << 11;
 const OUT_OF_DESCRIPTORS: u32 = 1 << 12;
 const OWN_TABLE: u32 = 1 << 13;
 const WRITE_SHUT: u32 = 1 << 14;
+const PORT_CHOSEN: u32 = 1 << 15;
 
 /// An open file of any kind, as it was at one moment.
 pub struct Inspection(Raw);
@@ -215,6 +216,11 @@ impl TcpSocket {
     /// Whether `bind` gave it an address other than the wildcard.
     pub fn is_address_bound(&self) -> bool {
         self.has(ADDRESS_BOUND)
+    }
+
+    /// Whether `bind` named its port. Any other port is given up when a connection ends.
+    pub fn has_chosen_port(&self) -> bool {
+        self.has(PORT_CHOSEN)
     }
 
     pub fn is_cloexec(&self) -> bool {

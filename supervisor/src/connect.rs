@@ -146,7 +146,9 @@ impl Worker {
         let (source, own) = (socket.local().ip().to_canonical(), self.container.endpoint.address());
         let ours = self.host.router.network().owner(source) == Some(own)
             || (source.is_loopback() && attempt.container == own);
-        let usable = ours && source.is_ipv4() == attempt.peer.is_ipv4();
+        // Between ::1 and another address the kernel loses some resets, which we cannot copy.
+        let mixed = source.is_ipv6() && source.is_loopback() != attempt.peer.ip().is_loopback();
+        let usable = ours && !mixed && source.is_ipv4() == attempt.peer.is_ipv4();
         if usable { Ok(Attempt { source, ..attempt }) } else { Err(Reason::SourceAddress) }
     }
 }

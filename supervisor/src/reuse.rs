@@ -4,10 +4,10 @@
 //! must then get a socket of the container's own back, or it would act on the host's network.
 
 use std::net::SocketAddr;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 
 use rustix::io::Errno;
-use slim_kmod::{Detail, Phase, Tag};
+use slim_kmod::{Detail, Inspection, Phase, Tag};
 use slim_seccomp_filters::Reply;
 
 use crate::caller::Caller;
@@ -54,8 +54,13 @@ impl Worker {
     fn replace_with_own(&mut self, caller: &Caller, tag: Tag) -> Result<(), Errno> {
         let (host_socket, ipv6) = (caller.copy_socket()?, caller.socket.is_ipv6());
         let watches = self.find_watches(caller).unwrap_or_default();
-        let own = match self.dialling.ports.bound_socket(tag.local.port(), caller.socket.inode()) {
-            Some(original) => original?,
+        let original = self.dialling.ports.bound_socket(tag.local.port(), caller.socket.inode());
+        let keeps_port = |original: &OwnedFd| {
+            let seen = self.host.inspector.ours(original.as_fd(), Detail::None).ok();
+            seen.and_then(Inspection::tcp).is_some_and(|socket| socket.has_chosen_port())
+        };
+        let own = match original.transpose()?.filter(keeps_port) {
+            Some(original) => original,
             None => {
                 let fresh = self.container_socket(ipv6, false)?;
                 if ipv6 {

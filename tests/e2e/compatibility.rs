@@ -51,6 +51,7 @@ cases! {
     stuck_calls_delay_no_other_and_the_backlog_holds
     a_retry_after_a_failed_connect_works
     a_shutdown_between_two_connects_lasts
+    a_disconnect_keeps_a_chosen_port_and_frees_an_automatic_one
     shutdown_wakes_a_blocked_accept
     a_close_reaches_the_peer_with_no_further_call
     running_out_of_descriptors_loses_no_connection

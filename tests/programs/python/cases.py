@@ -288,6 +288,18 @@ def a_shutdown_between_two_connects_lasts():
     assert outcome(client.send, b"x") == "EPIPE"
 
 
+def a_disconnect_keeps_a_chosen_port_and_frees_an_automatic_one():
+    listener = listen(80)
+    for port, verdict in [(5000, "EADDRINUSE"), (0, None)]:
+        client = socket()
+        client.bind(("", port))
+        first = client.getsockname()[1]
+        pair(listener, client)
+        assert libc.connect(client.fileno(), bytes(16), 16) == 0
+        connection = pair(listener, client)
+        assert outcome(socket().bind, ("", first)) == verdict, connection
+
+
 def shutdown_wakes_a_blocked_accept():
     listener = listen(80)
     accepted = in_background(listener.accept)
