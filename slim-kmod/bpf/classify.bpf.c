@@ -5,8 +5,8 @@
  * the HTB link. Nothing that a container can set has a say in any of that.
  */
 #include "kernel.h"
+#include "tags.h"
 #include <bpf/bpf_endian.h>
-#include <uapi/slim.h>
 
 char LICENSE[] SEC("license") = "GPL";
 
@@ -43,13 +43,6 @@ struct treatment {
 	__u8 dscp;
 	__u8 unused;
 };
-
-struct {
-	__uint(type, BPF_MAP_TYPE_SK_STORAGE);
-	__uint(map_flags, BPF_F_NO_PREALLOC);
-	__type(key, int);
-	__type(value, struct slim_tag);
-} slim_tags SEC(".maps");
 
 struct {
 	__uint(type, BPF_MAP_TYPE_HASH);

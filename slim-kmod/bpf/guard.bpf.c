@@ -4,6 +4,7 @@
  * for every socket that the daemon made, whoever holds it now.
  */
 #include "kernel.h"
+#include "tags.h"
 #include <bpf/bpf_endian.h>
 #include <slim_options.h>
 
@@ -11,13 +12,6 @@ char LICENSE[] SEC("license") = "GPL";
 
 #define REFUSE 0
 #define ALLOW 1
-
-struct {
-	__uint(type, BPF_MAP_TYPE_SK_STORAGE);
-	__uint(map_flags, BPF_F_NO_PREALLOC);
-	__type(key, int);
-	__type(value, struct slim_tag);
-} slim_tags SEC(".maps");
 
 static __always_inline struct slim_tag *tag_of(struct bpf_sock_addr *ctx)
 {

@@ -34,6 +34,11 @@ impl Inspector {
         self.run(-1, fd.as_raw_fd(), detail)
     }
 
+    /// `None` if the file is no TCP socket, or cannot be inspected.
+    pub fn our_tcp(&self, fd: BorrowedFd<'_>, detail: Detail) -> Option<TcpSocket> {
+        self.ours(fd, detail).ok()?.tcp()
+    }
+
     fn run(&self, pidfd: RawFd, fd: RawFd, detail: Detail) -> Result<Inspection, Errno> {
         let mut raw = Raw { pidfd, fd, wanted: detail as u64, ..Raw::new_zeroed() };
         match sys::run(self.0.as_fd(), &mut raw) {

@@ -35,12 +35,7 @@ impl Worker {
             drop(listener);
             return caller.reply(Reply::Fail(errno));
         }
-        let socket = self
-            .host
-            .inspector
-            .ours(listener.as_fd(), Detail::Special)
-            .ok()
-            .and_then(slim_kmod::Inspection::tcp);
+        let socket = self.host.inspector.our_tcp(listener.as_fd(), Detail::Special);
         let Some(socket) = socket.filter(|socket| socket.netns() == self.container.netns.inode())
         else {
             return caller.reply(Reply::Done);

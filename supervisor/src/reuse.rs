@@ -7,7 +7,7 @@ use std::net::SocketAddr;
 use std::os::fd::{AsFd, OwnedFd};
 
 use rustix::io::Errno;
-use slim_kmod::{Detail, Inspection, Phase, Tag};
+use slim_kmod::{Detail, Phase, Tag};
 use slim_seccomp_filters::Reply;
 
 use crate::caller::Caller;
@@ -56,8 +56,8 @@ impl Worker {
         let watches = self.find_watches(caller).unwrap_or_default();
         let original = self.dialling.ports.bound_socket(tag.local.port(), caller.socket.inode());
         let keeps_port = |original: &OwnedFd| {
-            let seen = self.host.inspector.ours(original.as_fd(), Detail::None).ok();
-            seen.and_then(Inspection::tcp).is_some_and(|socket| socket.has_chosen_port())
+            let seen = self.host.inspector.our_tcp(original.as_fd(), Detail::None);
+            seen.is_some_and(|socket| socket.has_chosen_port())
         };
         let own = match original.transpose()?.filter(keeps_port) {
             Some(original) => original,

@@ -8,7 +8,7 @@ use std::time::Duration;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{FlockOperation, flock};
 use rustix::process::{PidfdGetfdFlags, Signal, pidfd_getfd, pidfd_send_signal};
-use slim_kmod::{Detail, Inspection, Phase, TcpSocket};
+use slim_kmod::{Detail, Phase, TcpSocket};
 use slim_seccomp_filters::Listener;
 
 use super::registry::Registry;
@@ -29,11 +29,7 @@ impl Estate {
         let pidfd = keeper.open().ok()?;
         let copy = |(fd, _)| {
             let socket = pidfd_getfd(&pidfd, fd, PidfdGetfdFlags::empty()).ok()?;
-            host.inspector
-                .ours(socket.as_fd(), Detail::None)
-                .ok()
-                .and_then(Inspection::tcp)
-                .map(|seen| (socket, seen))
+            host.inspector.our_tcp(socket.as_fd(), Detail::None).map(|seen| (socket, seen))
         };
         let mut sockets: Vec<_> = descriptors(&keeper.pid.to_string())
             .filter(|(_, name)| name.starts_with("socket:"))

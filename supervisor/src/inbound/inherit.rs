@@ -3,7 +3,7 @@
 use std::os::fd::{AsFd, OwnedFd};
 
 use rustix::net::{RecvFlags, recv};
-use slim_kmod::{Detail, Inspection, Phase};
+use slim_kmod::{Detail, Phase};
 use slim_router::preamble;
 
 use super::front::Front;
@@ -39,12 +39,7 @@ impl Worker {
             let (mut front, mut id) =
                 (socket.and_then(|socket| Front::inherit(&self.host, &saved, socket)), None);
             for listener in listeners {
-                let seen = self
-                    .host
-                    .inspector
-                    .ours(listener.as_fd(), Detail::Special)
-                    .ok()
-                    .and_then(Inspection::tcp);
+                let seen = self.host.inspector.our_tcp(listener.as_fd(), Detail::Special);
                 if let Some(seen) = seen.filter(|seen| {
                     seen.phase() == Phase::Listening && binding_of(seen) == saved.binding
                 }) {

@@ -61,7 +61,7 @@ impl Inbound {
         container.endpoint.open_while(move || {
             let socket = host
                 .upgrade()
-                .and_then(|host| host.inspector.ours(witness.as_fd(), Detail::Rules).ok()?.tcp());
+                .and_then(|host| host.inspector.our_tcp(witness.as_fd(), Detail::Rules));
             socket.is_some_and(|socket| !socket.is_firewalled())
         });
         Ok(Self {

@@ -11,7 +11,7 @@ use nix::sys::timer::{Expiration, Timer, TimerSetTimeFlags};
 use rustix::event::epoll::{self, EventFlags};
 use rustix::io::Errno;
 use rustix::net::{SocketFlags, acceptfrom_with};
-use slim_kmod::{Detail, Inspection};
+use slim_kmod::Detail;
 
 use super::doorbell::is_doorbell;
 use super::group::Group;
@@ -167,12 +167,8 @@ impl Worker {
         connection: &Connection,
     ) {
         let inspector = &self.host.inspector;
-        let inspected = doorbell.and_then(|socket| {
-            Some((
-                socket,
-                inspector.ours(socket.as_fd(), Detail::Options).ok().and_then(Inspection::tcp)?,
-            ))
-        });
+        let inspected = doorbell
+            .and_then(|socket| Some((socket, inspector.our_tcp(socket.as_fd(), Detail::Options)?)));
         let Some(group) = self.inbound.group_of(caller.socket.inode()) else { return };
         let to = Receiver::Tagged(connection.socket.as_fd(), &*self.host.guard);
         // What is learnt from an unknown socket must not be applied to any other.

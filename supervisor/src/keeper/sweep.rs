@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use rustix::net::{getpeername, getsockname};
-use slim_kmod::{Detail, Direction, Inspection, Phase};
+use slim_kmod::{Detail, Direction, Phase};
 use slim_router::{PortRange, preamble};
 use slim_seccomp_filters::Listener;
 
@@ -55,8 +55,7 @@ pub fn sweep(tools: &Tools, twin_ports: PortRange) -> Kept {
 }
 
 fn is_worth_keeping(tools: &Tools, socket: BorrowedFd<'_>, twin_ports: PortRange) -> bool {
-    let Some(seen) = tools.inspector.ours(socket, Detail::None).ok().and_then(Inspection::tcp)
-    else {
+    let Some(seen) = tools.inspector.our_tcp(socket, Detail::None) else {
         return false;
     };
     let on_host = seen.netns() == tools.netns.inode();

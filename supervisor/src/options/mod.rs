@@ -163,8 +163,8 @@ impl Plans {
         let plan = copy(from.as_fd(), to, role)?;
         // The application may have set an option since `source` was taken: from another thread,
         // or after a signal withdrew its call. That must not reach other sockets.
-        let afterwards = inspector.ours(from.as_fd(), Detail::Options).ok();
-        if afterwards.and_then(|seen| seen.tcp()?.fingerprint()) != Some(fingerprint) {
+        let afterwards = inspector.our_tcp(from.as_fd(), Detail::Options);
+        if afterwards.and_then(|seen| seen.fingerprint()) != Some(fingerprint) {
             return Ok(());
         }
         if self.0.len() >= MAX_PLANS {
