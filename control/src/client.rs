@@ -4,22 +4,25 @@ use std::io::{self, Read, Write};
 use std::os::fd::BorrowedFd;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use ipnet::Ipv4Net;
 use serde::de::DeserializeOwned;
 
+use crate::cni::{Lease, Plugged};
 use crate::oci::State;
 use crate::policy::{Applied, Explanation, Question, Shown};
 use crate::{
-    Connection, Container, Envelope, Node, Request, Response, RunDir, Spec, Status, VERSION,
-    descriptors,
+    Connection, Container, Envelope, Flow, Network, Node, Request, Response, RunDir, Spec, Status,
+    VERSION, descriptors,
 };
 
 const PATIENCE: Duration = Duration::from_secs(60);
+const RESTART: Duration = Duration::from_secs(10);
 
 #[derive(Debug, thiserror::Error)]
 pub enum ClientError {
-    #[error("no Slim daemon is running in {}; start one with `slim daemon`, or pick another with --run-dir", .0.display())]
+    #[error("no Slim daemon is running in {}; start one with `systemctl start slim` or `slim daemon`, or pick another with --run-dir", .0.display())]
     NoDaemon(PathBuf),
     #[error("only root may talk to the Slim daemon in {}", .0.display())]
     NotPermitted(PathBuf),
@@ -74,6 +77,60 @@ impl Client {
         self.call(Request::Detach { state }, None)
     }
 
+    pub fn plug(
+        &self,
+        lease: Lease,
+        spec: Spec,
+        subnet: Option<Ipv4Net>,
+        netns: BorrowedFd<'_>,
+    ) -> Result<Plugged, ClientError> {
+        self.call(Request::Plug { lease, spec, subnet }, Some(netns))
+    }
+
+    pub fn check_plug(&self, lease: Lease) -> Result<Plugged, ClientError> {
+        self.call(Request::CheckPlug { lease }, None)
+    }
+
+    pub fn unplug(&self, lease: Lease) -> Result<(), ClientError> {
+        self.call(Request::Unplug { lease }, None)
+    }
+
+    pub fn networks(&self) -> Result<Vec<Network>, ClientError> {
+        self.call(Request::Networks, None)
+    }
+
+    pub fn create_network(&self, name: String, subnet: Ipv4Net) -> Result<(), ClientError> {
+        self.call(Request::CreateNetwork { name, subnet }, None)
+    }
+
+    pub fn remove_network(&self, name: String) -> Result<(), ClientError> {
+        self.call(Request::RemoveNetwork { name }, None)
+    }
+
+    pub fn traffic(&self) -> Result<Vec<Flow>, ClientError> {
+        self.call(Request::Traffic, None)
+    }
+
+    pub fn metrics(&self) -> Result<String, ClientError> {
+        self.call(Request::Metrics, None)
+    }
+
+    pub fn diagnose(&self) -> Result<Vec<slim_router::Reach>, ClientError> {
+        self.call(Request::Diagnose, None)
+    }
+
+    /// If the daemon seems to be restarting, waits some seconds for it.
+    pub fn wait_for_restart(&self) {
+        let deadline = Instant::now() + RESTART;
+        let absent = || {
+            UnixStream::connect(self.run_dir.control_socket())
+                .is_err_and(|error| is_absence(&error))
+        };
+        while self.run_dir.held().exists() && absent() && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(20));
+        }
+    }
+
     /// Returns how many connections were ended.
     pub fn revoke(
         &self,
@@ -105,9 +162,7 @@ impl Client {
             Ok(Response::Ok(value)) => Ok(value),
             Ok(Response::Error(message)) => Err(ClientError::Refused(message)),
             Err(source) => Err(match source.kind() {
-                io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => {
-                    ClientError::NoDaemon(run_dir)
-                }
+                _ if is_absence(&source) => ClientError::NoDaemon(run_dir),
                 io::ErrorKind::PermissionDenied => ClientError::NotPermitted(run_dir),
                 io::ErrorKind::WouldBlock => {
                     ClientError::Broken { run_dir, source: io::ErrorKind::TimedOut.into() }
@@ -135,4 +190,8 @@ impl Client {
         }
         Ok(serde_json::from_slice(&reply)?)
     }
+}
+
+fn is_absence(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused)
 }

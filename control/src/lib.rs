@@ -4,6 +4,7 @@
 //! reply. `docs/formats.md` has the details.
 
 mod client;
+pub mod cni;
 pub mod descriptors;
 mod message;
 pub mod oci;
@@ -14,6 +15,6 @@ mod spec;
 
 pub use client::{Client, ClientError};
 pub use message::{Envelope, Request, Response, VERSION};
-pub use report::{Connection, Container, Counts, Node, Path, Status, StoreStatus};
+pub use report::{Connection, Container, Counts, Flow, Network, Node, Path, Status, StoreStatus};
 pub use run_dir::RunDir;
 pub use spec::{Spec, SpecError, check_name};

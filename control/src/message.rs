@@ -1,8 +1,10 @@
 //! Requests and their framing.
 
+use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
 
 use crate::Spec;
+use crate::cni::Lease;
 use crate::oci::State;
 
 pub const VERSION: u32 = 1;
@@ -33,6 +35,33 @@ pub enum Request {
     Detach {
         state: State,
     },
+    /// Comes with the network namespace. `subnet` makes the spec's network, if it is missing.
+    Plug {
+        lease: Lease,
+        spec: Spec,
+        subnet: Option<Ipv4Net>,
+    },
+    /// Fails unless the lease holds, and its link is there.
+    CheckPlug {
+        lease: Lease,
+    },
+    Unplug {
+        lease: Lease,
+    },
+    Networks,
+    CreateNetwork {
+        name: String,
+        subnet: Ipv4Net,
+    },
+    RemoveNetwork {
+        name: String,
+    },
+    /// The connections, with what each has carried.
+    Traffic,
+    /// In the OpenMetrics text format.
+    Metrics,
+    /// Tries each way to each running host.
+    Diagnose,
     Revoke {
         container: String,
         peer: Option<std::net::SocketAddr>,

@@ -40,6 +40,8 @@ pub struct Question {
     pub to: String,
     pub protocol: Protocol,
     pub port: u16,
+    /// By default that of the containers named, or else `default`.
+    pub network: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

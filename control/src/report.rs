@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::{Ipv6Addr, SocketAddr};
 
 use serde::{Deserialize, Serialize};
-use slim_router::{FastPath, HostAddr, OverlayAddr};
+use slim_router::{FastPath, HostAddr, OverlayAddr, Published};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -42,9 +42,17 @@ pub struct Counts {
 pub struct Container {
     pub id: String,
     pub name: String,
+    /// `attach` for one that Slim did not make.
+    pub network: String,
+    /// An attached container's first address, or 0.0.0.0 while it has none.
     pub ip: OverlayAddr,
     pub ip6: Option<Ipv6Addr>,
+    /// That of the first of `members` that still runs, or 0.
     pub pid: i32,
+    /// The ids of the runtime's containers that share this network namespace.
+    pub members: Vec<String>,
+    pub aliases: Vec<String>,
+    pub published: Vec<Published>,
     pub labels: BTreeMap<String, String>,
     pub fast_path: FastPath,
     pub connections: Counts,
@@ -86,4 +94,23 @@ pub struct Node {
     pub containers: usize,
     /// Why connections to it take the overlay, if they all do.
     pub problem: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Flow {
+    #[serde(flatten)]
+    pub connection: Connection,
+    pub container_id: String,
+    /// Bytes of payload, since the connection began.
+    pub sent: u64,
+    pub received: u64,
+    pub round_trip_us: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Network {
+    pub name: String,
+    pub subnet: ipnet::Ipv4Net,
+    /// On all hosts.
+    pub containers: usize,
 }

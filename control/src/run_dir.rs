@@ -25,6 +25,16 @@ impl RunDir {
         self.0.join("control.sock")
     }
 
+    /// What a container on one of Slim's own networks should have as `/etc/resolv.conf`.
+    pub fn resolv_conf(&self) -> PathBuf {
+        self.0.join("resolv.conf")
+    }
+
+    /// Exists while a daemon runs, and between two daemons while containers do.
+    pub fn held(&self) -> PathBuf {
+        self.0.join("held")
+    }
+
     /// What `linux.seccomp.listenerPath` names.
     pub fn seccomp_socket(&self) -> PathBuf {
         self.0.join("seccomp.sock")

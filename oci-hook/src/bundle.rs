@@ -1,5 +1,6 @@
 //! What the prestart hook needs to know from a container's `config.json`.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
@@ -20,11 +21,13 @@ struct Linux {
 #[derive(Deserialize)]
 struct Namespace {
     r#type: String,
+    path: Option<PathBuf>,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 struct Seccomp {
+    default_action: String,
     listener_path: Option<PathBuf>,
     syscalls: Option<Vec<Rule>>,
 }
@@ -38,11 +41,16 @@ struct Rule {
 const NOTIFY: &str = "SCMP_ACT_NOTIFY";
 
 impl Config {
+    /// Whether the container has a network namespace other than this process's.
     pub fn has_network_namespace(&self) -> bool {
-        self.linux
-            .iter()
-            .flat_map(|linux| linux.namespaces.iter().flatten())
-            .any(|namespace| namespace.r#type == "network")
+        let inode = |path: &Path| path.metadata().map(|found| found.ino()).ok();
+        let is_ours = |path| {
+            inode(path).is_some_and(|its| Some(its) == inode(Path::new("/proc/self/ns/net")))
+        };
+        let mut namespaces = self.linux.iter().flat_map(|linux| linux.namespaces.iter().flatten());
+        namespaces.any(|namespace| {
+            namespace.r#type == "network" && !namespace.path.as_deref().is_some_and(is_ours)
+        })
     }
 
     fn seccomp(&self) -> Option<&Seccomp> {
@@ -63,9 +71,11 @@ impl Config {
     /// it denies needs none.
     pub fn lets_through(&self, call: &str) -> bool {
         let naming = || self.rules().filter(|rule| rule.names.iter().any(|name| name == call));
-        naming().next().is_none()
-            || naming()
-                .any(|rule| matches!(rule.action.as_str(), "SCMP_ACT_ALLOW" | "SCMP_ACT_LOG"))
+        let passes = |action: &str| matches!(action, "SCMP_ACT_ALLOW" | "SCMP_ACT_LOG");
+        match naming().next() {
+            None => self.seccomp().is_none_or(|seccomp| passes(&seccomp.default_action)),
+            Some(_) => naming().any(|rule| passes(&rule.action)),
+        }
     }
 }
 
@@ -75,7 +85,7 @@ mod tests {
 
     #[test]
     fn an_allow_rule_defeats_a_notify_rule() {
-        let text = r#"{"linux":{"namespaces":null,"seccomp":{"listenerPath":"/s","syscalls":[
+        let text = r#"{"linux":{"namespaces":null,"seccomp":{"defaultAction":"SCMP_ACT_ALLOW","listenerPath":"/s","syscalls":[
             {"names":["connect","listen"],"action":"SCMP_ACT_NOTIFY"},
             {"names":["listen"],"action":"SCMP_ACT_ALLOW"},
             {"names":["accept"],"action":"SCMP_ACT_ERRNO"}]}}}"#;

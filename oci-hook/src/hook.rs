@@ -50,6 +50,7 @@ pub fn prestart(run_dir: &RunDir, state: State) -> Result<(), HookError> {
     }
 
     let daemon = Client::new(run_dir);
+    daemon.wait_for_restart();
     let listener = install_filter(run_dir, &config, &state, daemon.traps()?)?;
     daemon.attach(state, listener.as_ref().map(AsFd::as_fd))?;
     Ok(())

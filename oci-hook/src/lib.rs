@@ -1,8 +1,11 @@
-//! Where Slim meets an OCI runtime: the hooks, and the containers of `slim run`.
+//! Where Slim meets an OCI runtime: the hooks, the runtime wrapper, the CNI plugin, and the
+//! containers of `slim run`.
 
 mod bundle;
+pub mod cni;
 pub mod hook;
 pub mod run;
+pub mod wrap;
 
 /// Feeds `bytes` to each parser that a runtime's bytes reach. For the fuzzer.
 #[doc(hidden)]
@@ -23,6 +26,18 @@ pub fn fuzz(bytes: &[u8]) {
             config.lets_through("connect"),
         );
     }
+    if let Ok(mut config) = serde_json::from_slice(bytes) {
+        let setting = wrap::Setting {
+            slim: "/slim".into(),
+            run_dir: Default::default(),
+            defaults: Default::default(),
+        };
+        let _ = wrap::edit(&mut config, &setting, || {
+            Ok(slim_seccomp_filters::Traps { side_doors: true, ..Default::default() })
+        });
+    }
+    let _ =
+        cni::config::Config::parse(bytes).map(|config| config.spec("IP=10.0.0.1;K8S_POD_NAME=a"));
     let _ = serde_json::from_slice::<slim_control::oci::ProcessState>(bytes);
 }
 

@@ -8,7 +8,9 @@ use std::str::FromStr;
 use ipnet::{Ipv4Net, Ipv6Net};
 use serde::{Deserialize, Serialize};
 
-/// A container's IPv4 address, which also identifies it. Its IPv6 address follows from this.
+use crate::{NamedNetwork, NetworkId, Place};
+
+/// A container's IPv4 address, which identifies it within its network. Its IPv6 address follows from this.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct OverlayAddr(pub Ipv4Addr);
 
@@ -28,9 +30,11 @@ impl fmt::Display for HostAddr {
     }
 }
 
-/// The overlay's address ranges.
+/// The address ranges of one of Slim's own networks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Network {
+    #[serde(skip)]
+    id: NetworkId,
     subnet: Ipv4Net,
     subnet6: Option<Ipv6Net>,
 }
@@ -77,8 +81,25 @@ impl Network {
         match subnet6 {
             _ if subnet.prefix_len() > 30 => Err(NetworkError::TooSmall(subnet)),
             Some(subnet6) if subnet6.prefix_len() > 96 => Err(NetworkError::TooSmall6(subnet6)),
-            _ => Ok(Self { subnet, subnet6 }),
+            _ => Ok(Self { id: NetworkId::DEFAULT, subnet, subnet6 }),
         }
+    }
+
+    pub(crate) fn named(network: &NamedNetwork) -> Self {
+        Self { id: network.id, subnet: network.subnet, subnet6: None }
+    }
+
+    pub fn id(&self) -> NetworkId {
+        self.id
+    }
+
+    pub fn place(&self, address: OverlayAddr) -> Place {
+        Place::Overlay(self.id, address)
+    }
+
+    /// Where the container is that `ip` would belong to.
+    pub fn place_of(&self, ip: IpAddr) -> Option<Place> {
+        self.owner(ip).map(|address| self.place(address))
     }
 
     pub fn subnet(&self) -> Ipv4Net {

@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use crate::records::NetworkRecord;
 use crate::{ClusterKey, HostAddr, Instance, Network, PortRange};
 
 pub struct Config {
@@ -21,8 +22,18 @@ pub struct Config {
     pub twin_ports: PortRange,
     /// What priority classes share. By default, a little under what the link can send.
     pub link_rate: Option<crate::policy::Rate>,
+    /// TCP ports of the daemon's that no container may reach.
+    pub private_ports: Vec<u16>,
+    /// Where queries for other names go. By default, to the host's own name servers.
+    pub name_servers: Option<Vec<std::net::IpAddr>>,
     /// Without it there is one host, and an embedded store.
     pub cluster: Option<ClusterConfig>,
+}
+
+impl Config {
+    pub(crate) fn settings(&self) -> NetworkRecord {
+        NetworkRecord { network: self.network, vxlan_port: self.vxlan_port, vni: self.vni }
+    }
 }
 
 pub struct ClusterConfig {

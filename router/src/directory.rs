@@ -1,13 +1,15 @@
 //! This host's copy of the store.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 
+use crate::networks::Catalogue;
 use crate::records::{Key, encode};
 use crate::store::Change;
-use crate::{ContainerRecord, HostAddr, NodeRecord, Order, OverlayAddr, Purpose};
+use crate::{ContainerRecord, HostAddr, NetworkId, NodeRecord, Order, Place, Purpose};
 
 #[derive(Default)]
 pub struct Directory {
@@ -15,7 +17,25 @@ pub struct Directory {
     /// By [`Purpose`].
     pub orders: [Option<Arc<Order>>; 2],
     pub alive: HashSet<String>,
-    pub containers: HashMap<OverlayAddr, Arc<ContainerRecord>>,
+    pub catalogue: Arc<Catalogue>,
+    pub containers: HashMap<Place, Arc<ContainerRecord>>,
+    index: HashMap<Handle, BTreeSet<Place>>,
+}
+
+/// What containers are looked up by, beside their place. Several may share one.
+#[derive(PartialEq, Eq, Hash)]
+pub enum Handle {
+    /// In lower case.
+    Name(NetworkId, String),
+    AttachedAddress(Ipv4Addr),
+}
+
+fn handles(container: &ContainerRecord) -> impl Iterator<Item = Handle> {
+    let names = container.place().network().into_iter().flat_map(|network| {
+        let all = container.aliases.iter().chain([&container.name]);
+        all.map(move |name| Handle::Name(network, name.to_ascii_lowercase()))
+    });
+    names.chain(container.attached_addresses().iter().copied().map(Handle::AttachedAddress))
 }
 
 impl Directory {
@@ -24,6 +44,7 @@ impl Directory {
         let key = Key::parse(&change.key)?;
         match &key {
             Key::Network => {}
+            Key::Catalogue => self.catalogue = decode(change).unwrap_or_default(),
             Key::Order(purpose) => self.orders[*purpose as usize] = decode(change),
             Key::Node(name) => match decode(change) {
                 Some(node) => drop(self.nodes.insert(name.clone(), node)),
@@ -31,12 +52,33 @@ impl Directory {
             },
             Key::Alive(name) if change.value.is_some() => drop(self.alive.insert(name.clone())),
             Key::Alive(name) => drop(self.alive.remove(name)),
-            Key::Container(address) => match decode(change) {
-                Some(container) => drop(self.containers.insert(*address, container)),
-                None => drop(self.containers.remove(address)),
-            },
+            Key::Container(place) => self.set_container(*place, decode(change)),
         }
         Some(key)
+    }
+
+    fn set_container(&mut self, place: Place, new: Option<Arc<ContainerRecord>>) {
+        for handle in self.containers.remove(&place).iter().flat_map(|old| handles(old)) {
+            if self
+                .index
+                .get_mut(&handle)
+                .is_some_and(|places| places.remove(&place) && places.is_empty())
+            {
+                self.index.remove(&handle);
+            }
+        }
+        if let Some(new) = new.filter(|new| new.place() == place) {
+            handles(&new)
+                .for_each(|handle| _ = self.index.entry(handle).or_default().insert(place));
+            self.containers.insert(place, new);
+        }
+    }
+
+    pub fn known_as(
+        &self,
+        handle: &Handle,
+    ) -> impl Iterator<Item = &Arc<ContainerRecord>> + use<'_> {
+        self.index.get(handle).into_iter().flatten().filter_map(|place| self.containers.get(place))
     }
 
     /// The keys and values from which this could be built again, all hosts being taken as down.
@@ -45,21 +87,27 @@ impl Directory {
         let containers = self
             .containers
             .values()
-            .map(|container| (Key::Container(container.address), encode(&**container)));
+            .map(|container| (Key::Container(container.place()), encode(&**container)));
         let policy = self.orders[Purpose::Enforce as usize]
             .iter()
             .map(|order| (Key::Order(Purpose::Enforce), encode(&**order)));
-        nodes.chain(containers).chain(policy).map(|(key, value)| (key.path(), value)).collect()
+        let catalogue = [(Key::Catalogue, encode(&*self.catalogue))];
+        nodes
+            .chain(containers)
+            .chain(policy)
+            .chain(catalogue)
+            .map(|(key, value)| (key.path(), value))
+            .collect()
     }
 
-    pub fn locate(&self, address: OverlayAddr) -> Option<(&ContainerRecord, &Arc<NodeRecord>)> {
-        let container = self.containers.get(&address)?;
+    pub fn locate(&self, place: Place) -> Option<(&ContainerRecord, &Arc<NodeRecord>)> {
+        let container = self.containers.get(&place)?;
         Some((container, self.nodes.get(&container.node)?))
     }
 
-    /// The host to tunnel to for `address`, unless that is the node called `here`.
-    pub fn remote_host(&self, address: OverlayAddr, here: &str) -> Option<HostAddr> {
-        self.locate(address).filter(|(_, node)| node.name != here).map(|(_, node)| node.address)
+    /// The host to tunnel to for `place`, unless that is the node called `here`.
+    pub fn remote_host(&self, place: Place, here: &str) -> Option<HostAddr> {
+        self.locate(place).filter(|(_, node)| node.name != here).map(|(_, node)| node.address)
     }
 }
 
@@ -80,15 +128,21 @@ mod tests {
         let record = container("10.32.0.2", "b");
         let put = |key: Key, value: &str| Change { key: key.path(), value: Some(value.into()) };
         let mut directory = Directory::default();
-        directory.apply(&put(Key::Container(record.address), &encode(&record)));
-        assert_eq!(directory.remote_host(record.address, "a"), None);
+        directory.apply(&put(Key::Container(record.place()), &encode(&record)));
+        assert_eq!(directory.remote_host(record.place(), "a"), None);
 
         let node = r#"{"name":"b","address":"198.18.0.2","router_port":1,"twin_ports":"2"}"#;
         directory.apply(&put(Key::Node("b".into()), node));
-        assert_eq!(directory.remote_host(record.address, "a").unwrap().to_string(), "198.18.0.2");
-        assert_eq!(directory.remote_host(record.address, "b"), None);
+        assert_eq!(directory.remote_host(record.place(), "a").unwrap().to_string(), "198.18.0.2");
+        assert_eq!(directory.remote_host(record.place(), "b"), None);
 
-        directory.apply(&put(Key::Container(record.address), "not JSON"));
-        assert_eq!(directory.remote_host(record.address, "a"), None);
+        let named = |directory: &Directory| {
+            directory.known_as(&Handle::Name(NetworkId::DEFAULT, "web".into())).count()
+        };
+        assert_eq!(named(&directory), 1);
+
+        directory.apply(&put(Key::Container(record.place()), "not JSON"));
+        assert_eq!((named(&directory), directory.index.len()), (0, 0));
+        assert_eq!(directory.remote_host(record.place(), "a"), None);
     }
 }

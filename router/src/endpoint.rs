@@ -1,21 +1,36 @@
 //! A container on this host: its listeners, and which other hosts have been told of them.
 
 use std::collections::HashMap;
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::os::fd::OwnedFd;
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use futures_util::future::join_all;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
+use tokio::task::JoinSet;
 
+use crate::attached::Attachment;
 use crate::peer::{Answer, Subscriber};
 use crate::twin::ANSWER_LIFE;
-use crate::{ContainerRecord, OverlayAddr, Reason, Route, Twin};
+use crate::{Binding, ContainerRecord, Destination, FastPath, Network, Place, Reason, Route, Twin};
 
 pub struct Endpoint {
-    record: Arc<ContainerRecord>,
+    record: RwLock<Arc<ContainerRecord>>,
+    place: Place,
+    network: Option<Network>,
     gate: OnceLock<Box<dyn Fn() -> bool + Send + Sync>>,
     tables: Mutex<Tables>,
+    /// Set if the container is on a network that Slim did not make.
+    pub(crate) attachment: OnceLock<Attachment>,
+    pub(crate) services: Mutex<Services>,
+}
+
+/// What the router runs and holds for a container, until it is detached.
+#[derive(Default)]
+pub(crate) struct Services {
+    pub tasks: JoinSet<()>,
+    pub reserved_ports: Vec<OwnedFd>,
 }
 
 /// Both tables are keyed by the container's port.
@@ -26,16 +41,71 @@ struct Tables {
 }
 
 impl Endpoint {
-    pub(crate) fn new(record: ContainerRecord) -> Arc<Self> {
-        Arc::new(Self { record: Arc::new(record), gate: OnceLock::new(), tables: Mutex::default() })
+    /// `default` is the cluster's default network.
+    pub(crate) fn new(record: ContainerRecord, default: &Network) -> Arc<Self> {
+        Arc::new(Self {
+            place: record.place(),
+            network: record.network.ranges(default),
+            record: RwLock::new(Arc::new(record)),
+            gate: OnceLock::new(),
+            tables: Mutex::default(),
+            attachment: OnceLock::new(),
+            services: Mutex::default(),
+        })
     }
 
-    pub fn record(&self) -> &Arc<ContainerRecord> {
-        &self.record
+    pub fn record(&self) -> Arc<ContainerRecord> {
+        Arc::clone(&self.record.read())
     }
 
-    pub fn address(&self) -> OverlayAddr {
-        self.record.address
+    pub(crate) fn set_record(&self, record: ContainerRecord) {
+        *self.record.write() = Arc::new(record);
+    }
+
+    pub fn place(&self) -> Place {
+        self.place
+    }
+
+    /// `None` on a network that Slim did not make.
+    pub fn network(&self) -> Option<&Network> {
+        self.network.as_ref()
+    }
+
+    pub fn mode(&self) -> FastPath {
+        self.record.read().fast_path
+    }
+
+    /// Whether `ip` is an address by which others reach the container.
+    pub fn has(&self, ip: IpAddr) -> bool {
+        match &self.network {
+            Some(network) => network.place_of(ip) == Some(self.place),
+            None => self.record.read().attached_addresses().iter().any(|&own| own == ip),
+        }
+    }
+
+    /// Where a connection to `peer` would go in `mode`.
+    pub fn destination(&self, mode: FastPath, peer: SocketAddr) -> Destination {
+        let record = self.record.read();
+        match &self.network {
+            Some(network) => Destination::of(network, mode, record.address, peer),
+            None => Destination::of_attached(&record, mode, peer),
+        }
+    }
+
+    /// Whether a client in another container could reach a listener with this binding.
+    pub fn exposes(&self, binding: Binding) -> bool {
+        let reaches = |ip| binding.rank(ip).is_some();
+        match (&self.network, binding.address.ip().to_canonical()) {
+            (Some(network), _) => network.addresses(self.record.read().address).any(reaches),
+            // Its addresses may be yet to come.
+            (None, IpAddr::V4(bound)) => !bound.is_loopback(),
+            (None, IpAddr::V6(_)) => reaches(Ipv4Addr::UNSPECIFIED.into()),
+        }
+    }
+
+    /// Has the router read an attached container's addresses again.
+    pub fn addresses_changed(&self) {
+        self.attachment.get().inspect(|attachment| attachment.changed.notify_one());
     }
 
     /// Lets clients in for as long as `gate` holds. It is asked at every lookup.
@@ -109,7 +179,7 @@ impl Endpoint {
     pub async fn recall(&self, port: Option<u16>) {
         let started = Instant::now();
         let holders = self.tables.lock().holders(port);
-        join_all(holders.iter().map(|(port, holder)| holder.recall(self.address(), *port))).await;
+        join_all(holders.iter().map(|(port, holder)| holder.recall(self.place, *port))).await;
         self.tables.lock().told.retain(|&told_port, told| {
             told.retain(|(_, at)| *at > started || port.is_some_and(|port| port != told_port));
             !told.is_empty()
@@ -147,7 +217,8 @@ mod tests {
     use crate::twin::tests::twin;
 
     fn endpoint(twins: &[&Arc<Twin>]) -> Arc<Endpoint> {
-        let endpoint = Endpoint::new(crate::records::tests::container("10.32.0.2", "a"));
+        let network = crate::address::tests::network("10.32.0.0/12", None).unwrap();
+        let endpoint = Endpoint::new(crate::records::tests::container("10.32.0.2", "a"), &network);
         endpoint.open_while(|| true);
         twins.iter().for_each(|twin| endpoint.publish(twin));
         endpoint

@@ -5,46 +5,40 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::directory::Directory;
-use crate::overlay::Tunnel;
 use crate::records::Key;
 use crate::store::{Batch, Change, Feed, StoreError};
-use crate::{NodeRecord, Order, OverlayAddr, Router};
+use crate::{Order, Place, Router};
 
 const NO_ANSWER: &str = "etcd did not answer at the start";
 
 pub struct Follower {
     pub router: Arc<Router>,
-    /// `None` on a lone host.
-    pub tunnel: Option<Tunnel>,
-    /// The nodes that the firewall knows.
-    pub walled: Vec<NodeRecord>,
 }
 
 impl Follower {
     /// Replaces the directory with a snapshot.
-    pub async fn start_over(&mut self) -> Result<Feed, StoreError> {
+    pub async fn start_over(&self) -> Result<Feed, StoreError> {
         let (snapshot, feed) = self.router.store.follow().await?;
-        self.replace(&snapshot.changes, snapshot.revision).await;
+        self.replace(&snapshot.changes);
+        self.settle(None, snapshot.revision).await;
         Ok(feed)
     }
 
     /// Starts from what the last daemon knew. It may have routed containers that it had not yet
     /// written down, so the routes stay as they are.
-    pub async fn start_from_memory(&mut self, changes: &[Change]) {
+    pub async fn start_from_memory(&self, changes: &[Change]) {
         *self.router.store_trouble.lock() = Some(NO_ANSWER.into());
-        let tunnel = self.tunnel.take();
-        self.replace(changes, 0).await;
-        self.tunnel = tunnel;
+        self.replace(changes);
+        self.settle(Some(BTreeSet::new()), 0).await;
     }
 
-    async fn replace(&mut self, changes: &[Change], revision: i64) {
+    fn replace(&self, changes: &[Change]) {
         let mut directory = Directory::default();
         changes.iter().for_each(|change| drop(directory.apply(change)));
         *self.router.directory.write() = directory;
-        self.settle(None, revision).await;
     }
 
-    pub async fn run(mut self, feed: Option<Feed>) {
+    pub async fn run(self, feed: Option<Feed>) {
         let mut feed = match feed {
             Some(feed) => feed,
             None => self.recover(NO_ANSWER.into()).await,
@@ -57,7 +51,7 @@ impl Follower {
         }
     }
 
-    async fn recover(&mut self, mut cause: String) -> Feed {
+    async fn recover(&self, mut cause: String) -> Feed {
         tracing::warn!("{cause}; containers go on with what this host already knows");
         loop {
             *self.router.store_trouble.lock() = Some(cause);
@@ -79,13 +73,13 @@ impl Follower {
         }
     }
 
-    async fn apply(&mut self, batch: Batch) {
+    async fn apply(&self, batch: Batch) {
         let mut moved = Some(BTreeSet::new());
         for change in &batch.changes {
             let mut directory = self.router.directory.write();
             match directory.apply(change) {
-                Some(Key::Container(address)) => {
-                    moved.iter_mut().for_each(|moved| _ = moved.insert(address))
+                Some(Key::Container(place)) => {
+                    moved.iter_mut().for_each(|moved| _ = moved.insert(place))
                 }
                 Some(Key::Node(_)) => moved = None,
                 Some(Key::Alive(name)) if change.value.is_some() => {
@@ -101,57 +95,29 @@ impl Follower {
     }
 
     /// Acts on a change to the containers in `moved`, or to anything at all.
-    async fn settle(&mut self, moved: Option<BTreeSet<OverlayAddr>>, revision: i64) {
-        let router = Arc::clone(&self.router);
-        let everything = moved.is_none();
-        let moved = match moved {
-            Some(moved) => moved,
-            None => {
-                self.wall().await;
-                router.tidy.notify_one();
-                let routed = self.tunnel.iter().flat_map(Tunnel::routed);
-                router.directory.read().containers.keys().copied().chain(routed).collect()
-            }
-        };
-        // The policy comes first: until an address has a route, its packets are dropped.
-        let moved = Vec::from_iter(moved);
-        if let Err(error) = router.update_members(&moved, everything).await {
-            tracing::error!("cannot tell nftables of new containers: {error}");
+    async fn settle(&self, moved: Option<BTreeSet<Place>>, revision: i64) {
+        let router = &self.router;
+        let mut segments = router.overlay.segments.lock().await;
+        if moved.is_none()
+            && let Err(error) = segments.set_nodes(router.other_nodes(), false).await
+        {
+            tracing::error!("{error}");
         }
-        for address in moved {
-            if router.stale_claim(address).is_some() {
-                router.tidy.notify_one();
+        for segment in segments.by_id.values_mut() {
+            let on_it = |place: &Place| place.on(segment.network.id());
+            let moved = moved.as_ref().map(|moved| moved.iter().filter_map(on_it).collect());
+            if let Err(error) = router.refresh(segment, moved).await {
+                tracing::error!("cannot tell nftables of new containers: {error}");
             }
-            let host = router.directory.read().remote_host(address, &router.node().name);
-            if let Some(tunnel) = &mut self.tunnel
-                && let Err(error) = tunnel.route(address, host).await
-            {
-                tracing::error!("cannot update the overlay route to {address}: {error}");
-            }
+        }
+        drop(segments);
+        if moved.is_none_or(|moved| moved.into_iter().any(|place| router.has_stale_claim(place))) {
+            router.tidy.notify_one();
         }
         for (known, order) in router.orders.iter().zip(router.directory.read().orders.clone()) {
             let id = |order: &Option<Arc<Order>>| order.as_ref().map(|order| order.id.clone());
             known.send_if_modified(|known| id(&std::mem::replace(known, order)) != id(known));
         }
         router.revision.send_replace(revision);
-    }
-
-    async fn wall(&mut self) {
-        let here = &self.router.node().name;
-        let others = |directory: &Directory| -> Vec<_> {
-            directory
-                .nodes
-                .values()
-                .filter(|node| node.name != *here)
-                .map(|node| NodeRecord::clone(node))
-                .collect()
-        };
-        let nodes = others(&self.router.directory.read());
-        if nodes != self.walled {
-            match self.router.overlay.set_nodes(&nodes).await {
-                Ok(()) => self.walled = nodes,
-                Err(error) => tracing::error!("{error}"),
-            }
-        }
     }
 }

@@ -5,9 +5,9 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
 use std::time::Duration;
 
 use crate::overlay::OverlayError;
-use crate::records::{Key, NetworkRecord, encode};
+use crate::records::{Key, NetworkRecord, PREFIX, encode};
 use crate::store::{Store, StoreError};
-use crate::{Config, HostAddr, NodeRecord, Purpose};
+use crate::{Config, ContainerRecord, HostAddr, NodeRecord, Purpose};
 
 const LEASE: Duration = Duration::from_secs(15);
 
@@ -75,6 +75,10 @@ pub async fn check(
     if let Some(theirs) = store.get(&Key::Network.path()).await? {
         agree(store, &theirs.value, settings)?;
     }
+    check_name(store, node).await
+}
+
+async fn check_name(store: &Store, node: &NodeRecord) -> Result<(), StartError> {
     match store.get(&Key::Alive(node.name.clone()).path()).await? {
         Some(alive) if alive.value != whereabouts(node) => {
             Err(StartError::NameTaken { name: node.name.clone(), holder: alive.value })
@@ -143,4 +147,17 @@ pub async fn leave(store: &Store, node: &NodeRecord, empty: bool) -> Result<(), 
         }
     }
     Ok(())
+}
+
+/// Takes a node and its containers out of the store, unless another host now runs under its name.
+pub async fn forget(store: &Store, node: &NodeRecord) -> Result<(), StartError> {
+    check_name(store, node).await?;
+    for (key, value) in store.list(&format!("{PREFIX}containers/")).await? {
+        if serde_json::from_str::<ContainerRecord>(&value)
+            .is_ok_and(|record| record.node == node.name)
+        {
+            let _ = store.swap(&key, Some(&value), None).await?;
+        }
+    }
+    Ok(leave(store, node, true).await?)
 }

@@ -1,12 +1,12 @@
 //! Which path a connection takes, as far as addresses alone decide it.
 
 use std::fmt;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4};
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Network, OverlayAddr};
+use crate::{ContainerRecord, Network, OverlayAddr, Place};
 
 /// How eagerly a container uses host sockets.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -60,12 +60,37 @@ pub enum Reason {
     Multipath,
     Epoll,
     Firewall,
+    /// A probe through the network that the container is attached to did not reach the peer.
+    Unproven,
     /// The host ran out of descriptors, ports or memory.
     Resources,
     /// The other end made the choice.
     Inbound,
     /// No trapped `connect` made this connection.
     Untrapped,
+}
+
+impl Reason {
+    /// Those that a `connect` can have. The rest only describe connections that were found.
+    pub const COUNTED: [Self; 17] = [
+        Self::Disabled,
+        Self::Policy,
+        Self::Outside,
+        Self::UnknownAddress,
+        Self::NoListener,
+        Self::PeerDeclined,
+        Self::RouterUnreachable,
+        Self::TwinsUnreachable,
+        Self::RouterRejected,
+        Self::SharedDescriptor,
+        Self::SocketOption,
+        Self::SourceAddress,
+        Self::Multipath,
+        Self::Epoll,
+        Self::Firewall,
+        Self::Unproven,
+        Self::Resources,
+    ];
 }
 
 impl fmt::Display for Reason {
@@ -82,39 +107,59 @@ pub enum Destination {
     Overlay(Reason),
     /// It can take the fast path, if a listener in `container` does.
     Candidate {
-        container: OverlayAddr,
+        container: Place,
         peer: SocketAddr,
         /// The source address that the container's own stack would choose.
         source: IpAddr,
     },
+    /// It enters a network that Slim did not make, so only a probe can tell whom it reaches.
+    Foreign(SocketAddrV4),
 }
 
 impl Destination {
     /// Classifies a connection from the container at `own` to `peer`, which is not v4-mapped.
-    pub fn of(network: &Network, mode: FastPath, own: OverlayAddr, mut peer: SocketAddr) -> Self {
-        let (loopback, own_ip) = match peer.ip() {
-            IpAddr::V4(_) => (Ipv4Addr::LOCALHOST.into(), Some(own.0.into())),
-            IpAddr::V6(_) => (Ipv6Addr::LOCALHOST.into(), network.ipv6(own).map(IpAddr::V6)),
-        };
+    pub fn of(network: &Network, mode: FastPath, own: OverlayAddr, peer: SocketAddr) -> Self {
+        let (place, owner) = (network.place(own), network.place_of(peer.ip()));
+        let source = network.addresses(own).find(|ip| ip.is_ipv4() == peer.is_ipv4());
+        let other = owner.zip(source).map(|(container, source)| Self::Candidate {
+            container,
+            peer,
+            source,
+        });
+        Self::within(place, owner == Some(place), mode, peer)
+            .unwrap_or_else(|| Self::beyond(mode, other))
+    }
+
+    /// The same for a container on a network that Slim did not make.
+    pub fn of_attached(own: &ContainerRecord, mode: FastPath, peer: SocketAddr) -> Self {
+        let is_own = own.attached_addresses().iter().any(|&ip| ip == peer.ip());
+        let other = if let SocketAddr::V4(peer) = peer { Some(Self::Foreign(peer)) } else { None };
+        Self::within(own.place(), is_own, mode, peer).unwrap_or_else(|| Self::beyond(mode, other))
+    }
+
+    /// `None` if the connection leaves the container. `is_own` says that it has `peer`'s address.
+    fn within(
+        container: Place,
+        is_own: bool,
+        mode: FastPath,
+        mut peer: SocketAddr,
+    ) -> Option<Self> {
+        let loopback =
+            if peer.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() };
         // ip(7): the wildcard, as a destination, means this machine.
         if peer.ip().is_unspecified() {
             peer.set_ip(loopback);
         }
-        let (container, source) = if peer.ip().is_loopback() {
-            (Some(own), Some(loopback))
-        } else {
-            (network.owner(peer.ip()), own_ip)
-        };
-        let broadcast = peer.ip() == Ipv4Addr::new(127, 255, 255, 255);
-        match (container.zip(source), mode) {
-            (Some((container, _)), _)
-                if container == own && (mode != FastPath::Always || broadcast) =>
-            {
-                Self::Internal
-            }
-            (_, FastPath::Never) => Self::Overlay(Reason::Disabled),
-            (None, _) => Self::Overlay(Reason::Outside),
-            (Some((container, source)), _) => Self::Candidate { container, peer, source },
+        let source =
+            if peer.ip().is_loopback() { loopback } else { is_own.then_some(peer.ip())? };
+        let fast = mode == FastPath::Always && peer.ip() != Ipv4Addr::new(127, 255, 255, 255);
+        Some(if fast { Self::Candidate { container, peer, source } } else { Self::Internal })
+    }
+
+    fn beyond(mode: FastPath, container: Option<Self>) -> Self {
+        match mode {
+            FastPath::Never => Self::Overlay(Reason::Disabled),
+            _ => container.unwrap_or(Self::Overlay(Reason::Outside)),
         }
     }
 }
@@ -126,7 +171,12 @@ mod tests {
     fn of(mode: FastPath, peer: &str) -> String {
         let network = crate::address::tests::network("10.32.0.0/12", Some("fd00::/64")).unwrap();
         let own = OverlayAddr(Ipv4Addr::new(10, 32, 0, 2));
-        match Destination::of(&network, mode, own, peer.parse().unwrap()) {
+        describe(Destination::of(&network, mode, own, peer.parse().unwrap()))
+    }
+
+    fn describe(destination: Destination) -> String {
+        match destination {
+            Destination::Foreign(peer) => format!("whoever has {peer}"),
             Destination::Internal => "internal".into(),
             Destination::Overlay(reason) => reason.to_string(),
             Destination::Candidate { container, peer, source } => {
@@ -153,6 +203,25 @@ mod tests {
         assert_eq!(of(FastPath::Always, "0.0.0.0:80"), "127.0.0.1 > 127.0.0.1:80 in 10.32.0.2");
         assert_eq!(of(FastPath::Always, "[::]:80"), "::1 > [::1]:80 in 10.32.0.2");
         assert_eq!(of(FastPath::Always, "10.32.0.2:80"), "10.32.0.2 > 10.32.0.2:80 in 10.32.0.2");
+    }
+
+    #[test]
+    fn an_attached_container_knows_only_its_own_addresses() {
+        let addresses = vec![Ipv4Addr::new(172, 17, 0, 2), Ipv4Addr::new(172, 18, 0, 2)];
+        let network = crate::Membership::Attached { key: 1, addresses };
+        let own =
+            ContainerRecord { network, ..crate::records::tests::container("172.17.0.2", "a") };
+        let of = |mode, peer: &str| {
+            describe(Destination::of_attached(&own, mode, peer.parse().unwrap()))
+        };
+        assert_eq!(of(FastPath::Auto, "172.18.0.2:80"), "internal");
+        assert_eq!(of(FastPath::Auto, "172.17.0.3:80"), "whoever has 172.17.0.3:80");
+        assert_eq!(of(FastPath::Auto, "[fd00::1]:80"), "outside");
+        assert_eq!(of(FastPath::Never, "172.17.0.3:80"), "disabled");
+        assert!(
+            of(FastPath::Always, "172.18.0.2:80")
+                .starts_with("172.18.0.2 > 172.18.0.2:80 in attached")
+        );
     }
 
     #[test]

@@ -4,7 +4,10 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{FastPath, HostAddr, Network, OverlayAddr, PortRange, Purpose};
+use crate::{
+    FastPath, HostAddr, Membership, Network, NetworkId, OverlayAddr, Place, PortRange, Published,
+    Purpose,
+};
 
 /// Everything is under this prefix, which carries the format's version.
 pub const PREFIX: &str = "/slim/v1/";
@@ -15,23 +18,25 @@ pub const RECEIPTS: &str = "/slim/receipts/v1/";
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Key {
     Network,
+    Catalogue,
     Order(Purpose),
     Node(String),
     /// Exists, under a lease, while the node's daemon runs.
     Alive(String),
     /// Has no lease: a container keeps its address while its daemon is down.
-    Container(OverlayAddr),
+    Container(Place),
 }
 
 impl Key {
     pub fn path(&self) -> String {
         match self {
             Self::Network => format!("{PREFIX}network"),
+            Self::Catalogue => format!("{PREFIX}networks"),
             Self::Order(Purpose::Enforce) => format!("{PREFIX}policy"),
             Self::Order(Purpose::Trial) => format!("{PREFIX}trial"),
             Self::Node(name) => format!("{PREFIX}nodes/{name}"),
             Self::Alive(name) => format!("{PREFIX}alive/{name}"),
-            Self::Container(address) => format!("{PREFIX}containers/{address}"),
+            Self::Container(place) => format!("{PREFIX}containers/{place}"),
         }
     }
 
@@ -40,13 +45,12 @@ impl Key {
         let path = path.strip_prefix(PREFIX)?;
         match path.split_once('/') {
             None if path == "network" => Some(Self::Network),
+            None if path == "networks" => Some(Self::Catalogue),
             None if path == "policy" => Some(Self::Order(Purpose::Enforce)),
             None if path == "trial" => Some(Self::Order(Purpose::Trial)),
             Some(("nodes", name)) => Some(Self::Node(name.into())),
             Some(("alive", name)) => Some(Self::Alive(name.into())),
-            Some(("containers", address)) => {
-                Some(Self::Container(OverlayAddr(address.parse().ok()?)))
-            }
+            Some(("containers", place)) => place.parse().ok().map(Self::Container),
             _ => None,
         }
     }
@@ -59,6 +63,13 @@ pub struct NetworkRecord {
     pub network: Network,
     pub vxlan_port: u16,
     pub vni: u32,
+}
+
+impl NetworkRecord {
+    /// The same for another of the cluster's networks. All their VNIs share the upper 12 bits.
+    pub(crate) fn of(self, network: Network) -> Self {
+        Self { network, vni: self.vni ^ u32::from(network.id().0), ..self }
+    }
 }
 
 impl std::fmt::Display for NetworkRecord {
@@ -84,13 +95,39 @@ impl NodeRecord {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ContainerRecord {
+    /// An attached container's first, or 0.0.0.0 while it has none.
     pub address: OverlayAddr,
+    #[serde(default, skip_serializing_if = "Membership::is_default")]
+    pub network: Membership,
     /// The runtime's id for it.
     pub id: String,
     pub name: String,
     pub node: String,
     pub labels: BTreeMap<String, String>,
     pub fast_path: FastPath,
+    /// Further names by which others find it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub aliases: Vec<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub published: Vec<Published>,
+}
+
+impl ContainerRecord {
+    pub fn place(&self) -> Place {
+        match &self.network {
+            Membership::Default => Place::Overlay(NetworkId::DEFAULT, self.address),
+            Membership::Named(network) => Place::Overlay(network.id, self.address),
+            Membership::Attached { key, .. } => Place::Attached(*key),
+        }
+    }
+
+    /// Its addresses on a network that Slim did not make.
+    pub fn attached_addresses(&self) -> &[std::net::Ipv4Addr] {
+        match &self.network {
+            Membership::Attached { addresses, .. } => addresses,
+            _ => &[],
+        }
+    }
 }
 
 pub fn encode(record: &impl Serialize) -> String {
@@ -109,6 +146,9 @@ pub(crate) mod tests {
             node: node.into(),
             labels: [("app".into(), "web".into())].into(),
             fast_path: FastPath::Auto,
+            network: Membership::Default,
+            aliases: Vec::new(),
+            published: Vec::new(),
         }
     }
 
@@ -127,11 +167,29 @@ pub(crate) mod tests {
     }
 
     #[test]
+    fn version_1_records_of_other_networks_keep_their_form() {
+        for (network, place) in [
+            (r#"{"named":{"id":7,"name":"blue","subnet":"10.5.0.0/24"}}"#, "10.5.0.2@7"),
+            (r#"{"attached":{"key":255,"addresses":["10.5.0.2"]}}"#, "attached-00000000000000ff"),
+        ] {
+            let text = format!(
+                r#"{{"address":"10.5.0.2","network":{network},"id":"c1","name":"web","node":"a","labels":{{}},"fast_path":"auto","aliases":["w"],"published":["0.0.0.0:8080:80/tcp"]}}"#
+            );
+            let record: ContainerRecord = serde_json::from_str(&text).unwrap();
+            assert_eq!((encode(&record), record.place().to_string()), (text, place.into()));
+        }
+    }
+
+    #[test]
     fn keys_parse_back() {
-        let address = OverlayAddr("10.32.0.2".parse().unwrap());
-        for key in
-            [Key::Network, Key::Node("a/b".into()), Key::Alive("a".into()), Key::Container(address)]
-        {
+        let container = Key::Container("10.32.0.2@7".parse().unwrap());
+        for key in [
+            Key::Network,
+            Key::Catalogue,
+            Key::Node("a/b".into()),
+            Key::Alive("a".into()),
+            container,
+        ] {
             assert_eq!(Key::parse(&key.path()), Some(key));
         }
         assert_eq!(Key::parse("/slim/v1/later/x"), None);

@@ -29,6 +29,7 @@ pub struct Rule {
 }
 
 /// The mask has no upper half, because the kernel ignores that of an `int`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Argument {
     pub index: u32,
     pub mask: u32,
@@ -62,6 +63,19 @@ impl Traps {
         const ALL: [&str; 6] =
             ["connect", "listen", "accept", "accept4", "getsockname", "getpeername"];
         if self.addresses { &ALL } else { &ALL[..4] }
+    }
+
+    /// Whether a native call that sets or gets this option is one to trap. A runtime's profile
+    /// cannot be as exact as our own filter, and sends some others too.
+    pub fn covers_option(self, sets: bool, level: i32, name: i32) -> bool {
+        let name = name.cast_unsigned();
+        if sets {
+            self.socket_level && level == libc::SOL_SOCKET && SOCKET_LEVEL.contains(&name)
+        } else {
+            self.side_doors
+                && [libc::SOL_IP, libc::SOL_IPV6].contains(&level)
+                && name == SO_ORIGINAL_DST
+        }
     }
 
     pub fn rules(self, abi: Abi) -> Vec<Rule> {

@@ -151,7 +151,8 @@ static __always_inline void mark_tunnel(struct __sk_buff *skb, __u32 ip)
 	if (skb->protocol != bpf_htons(ETH_P_IP) || load(skb, ip + 9, 1) != IPPROTO_UDP)
 		return;
 	v4 = load(skb, inner - 2, 2) == bpf_htons(ETH_P_IP);
-	treatment = find(BY_ADDRESS, load(skb, inner + (v4 ? 12 : 20), 4));
+	/* Two networks may have the same address, so the VNI counts too. */
+	treatment = find(BY_ADDRESS, load(skb, udp + 12, 4) << 32 | load(skb, inner + (v4 ? 12 : 20), 4));
 	if (treatment && load(skb, udp + 2, 2) == treatment->vxlan_port)
 		mark(skb, ip, treatment->dscp);
 }

@@ -18,6 +18,9 @@ char LICENSE[] SEC("license") = "GPL";
 #define SOCK_BINDADDR_LOCK 4
 #define SOCK_BINDPORT_LOCK 8
 #define RLIMIT_NOFILE 7
+#define NF_IP_PRI_NAT_DST (-100)
+#define NF_IP_PRI_NAT_SRC 100
+#define NF_HOOK_OP_NF_TABLES 1
 #define FASYNC 020000
 #define NO_TIMEOUT 0x7fffffffffffffffL
 
@@ -40,6 +43,7 @@ enum {
 	OWN_TABLE = 1 << 13,
 	WRITE_SHUT = 1 << 14,
 	PORT_CHOSEN = 1 << 15,
+	TRANSLATED = 1 << 16,
 };
 
 /* The costly parts, which are looked at only on request. */
@@ -169,40 +173,56 @@ static __always_inline void list_watches(struct inspection *out, struct file *fi
 	out->watch_count = node ? count + 1 : count;
 }
 
+/* All NAT chains of one hook share an entry, which nftables did not make itself. */
+static __always_inline bool is_nat(struct nf_hook_ops *ops)
+{
+	int priority = BPF_CORE_READ(ops, priority);
+
+	return (priority == NF_IP_PRI_NAT_DST || priority == NF_IP_PRI_NAT_SRC) &&
+	       FIELD(ops, hook_ops_type) != NF_HOOK_OP_NF_TABLES;
+}
+
 /*
  * Whether nftables, iptables or a BPF program hangs on one of five hooks. They
  * pass private data to theirs. Connection tracking and security modules, which
  * can be present in every namespace, pass none.
  */
-__noinline int has_rules(__u64 hooks)
+__noinline int rules_on(__u64 hooks)
 {
+	const __u32 size = bpf_core_type_size(struct nf_hook_entry);
 	struct nf_hook_entries *all[5] = {};
+	int found = 0;
 
 	bpf_probe_read_kernel(all, sizeof(all), (void *)hooks);
 	for (int i = 0; i < 5; i++) {
 		struct nf_hook_entries *entries = all[i];
-		struct nf_hook_entry *entry;
-		int count;
+		void *first;
+		__u16 count;
 
 		if (!entries)
 			continue;
 		count = BPF_CORE_READ(entries, num_hook_entries);
-		entry = __builtin_preserve_access_index(&entries->hooks[0]);
+		first = __builtin_preserve_access_index(&entries->hooks[0]);
 		for (int j = 0; j < MAX_HOOKS && j < count; j++) {
-			if (BPF_CORE_READ(entry, priv))
-				return 1;
-			entry = (void *)entry + bpf_core_type_size(struct nf_hook_entry);
+			struct nf_hook_entry *entry = first + j * size;
+
+			if (!BPF_CORE_READ(entry, priv))
+				continue;
+			/* A pointer to each entry's description follows the entries. */
+			if (!is_nat((void *)word_at(first + count * size + j * sizeof(void *))))
+				return FIREWALLED;
+			found = TRANSLATED;
 		}
 	}
-	return 0;
+	return found;
 }
 
-static __always_inline bool is_firewalled(struct net *net)
+static __always_inline __u32 rules_of(struct net *net)
 {
 	if (!bpf_core_field_exists(net->nf))
-		return false;
-	return has_rules((__u64)__builtin_preserve_access_index(&net->nf.hooks_ipv4)) ||
-	       has_rules((__u64)__builtin_preserve_access_index(&net->nf.hooks_ipv6));
+		return 0;
+	return rules_on((__u64)__builtin_preserve_access_index(&net->nf.hooks_ipv4)) |
+	       rules_on((__u64)__builtin_preserve_access_index(&net->nf.hooks_ipv6));
 }
 
 static __always_inline bool sends_signals(struct file *file)
@@ -385,8 +405,8 @@ static __always_inline void describe_socket(struct inspection *out, struct file 
 	out->netns = BPF_CORE_READ(net, ns.inum);
 	out->socket_state = BPF_CORE_READ(socket, state);
 	out->flags |= IS_TCP;
-	if ((out->wanted & WANT_RULES) && is_firewalled(net))
-		out->flags |= FIREWALLED;
+	if (out->wanted & WANT_RULES)
+		out->flags |= rules_of(net);
 	if (BPF_CORE_READ(sk, sk_rcvtimeo) != NO_TIMEOUT)
 		out->flags |= RECEIVE_TIMEOUT;
 	if (BPF_CORE_READ(sk, sk_sndtimeo) != NO_TIMEOUT)

@@ -146,6 +146,13 @@ struct epitem {
 	struct epoll_event event;
 };
 
+enum nf_hook_ops_type { NF_HOOK_OP_UNDEFINED };
+
+struct nf_hook_ops {
+	enum nf_hook_ops_type hook_ops_type : 8;
+	int priority;
+};
+
 struct nf_hook_entry {
 	void *hook;
 	void *priv;

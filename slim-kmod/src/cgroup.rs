@@ -55,6 +55,24 @@ impl Drop for Cgroup {
     }
 }
 
+/// Removes every cgroup called `name`, wherever the daemons that made them were started.
+pub fn remove_cgroups(name: &str) -> io::Result<()> {
+    fn search(directory: &Path, name: &str) -> io::Result<()> {
+        let entries = fs::read_dir(directory).into_iter().flatten().flatten();
+        entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir())).try_for_each(
+            |entry| {
+                if entry.file_name() == name {
+                    fs::remove_dir(entry.path())
+                } else {
+                    search(&entry.path(), name)
+                }
+            },
+        )
+    }
+    let mounts = String::from_utf8_lossy(&fs::read("/proc/self/mountinfo")?).into_owned();
+    candidates(&mounts, "0::/").try_for_each(|root| search(&root, name))
+}
+
 fn join(cgroup: &Path) -> io::Result<()> {
     fs::write(cgroup.join("cgroup.procs"), "0")
 }

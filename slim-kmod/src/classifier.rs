@@ -26,6 +26,7 @@ pub struct Treatment {
     pub local_class: Option<u32>,
     pub drop_class: u32,
     pub vxlan_port: u16,
+    pub vni: u32,
     pub dscp: Option<u8>,
 }
 
@@ -97,7 +98,8 @@ impl Classifier {
             let ids = [
                 treatment.container.0,
                 treatment.link.into(),
-                u32::from_ne_bytes(treatment.address.octets()).into(),
+                u64::from((treatment.vni << 8).to_be()) << 32
+                    | u64::from(treatment.address.to_bits().to_be()),
             ];
             for (kind, id) in (0u64..).zip(ids) {
                 self.owners

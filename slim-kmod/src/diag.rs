@@ -1,7 +1,9 @@
 //! The host's TCP connections, from sock_diag(7).
 
+use std::collections::HashMap;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+use std::time::Duration;
 
 use netlink_packet_core::{
     DefaultNla, Emitable, NLA_F_NESTED, NLA_TYPE_MASK, NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST,
@@ -65,6 +67,51 @@ impl HostSocket {
         let nothing = Self { inode: 0, family: AF_INET, id: SocketId::new_v4() };
         Self::abort([&nothing])
             .map_err(missing("abort TCP sockets; Slim needs CONFIG_INET_DIAG_DESTROY"))
+    }
+}
+
+/// What a connection has carried, and how fast.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Traffic {
+    /// In bytes, without retransmissions.
+    pub sent: u64,
+    pub received: u64,
+    /// Smoothed.
+    pub round_trip: Duration,
+}
+
+impl Traffic {
+    /// That of each connection in this thread's network namespace, by inode.
+    pub fn of_all() -> io::Result<HashMap<u32, Self>> {
+        let (netlink, mut all) = (open()?, HashMap::new());
+        for (family, any) in [(AF_INET, SocketId::new_v4()), (AF_INET6, SocketId::new_v6())] {
+            let header = InetRequest { extensions: ExtensionFlags::INFO, ..header(family, any) };
+            let request = Request { kind: SOCK_DIAG_BY_FAMILY, header, attributes: Vec::new() };
+            exchange(&netlink, request, NLM_F_DUMP, |reply| {
+                let read =
+                    |nla: &Nla| if let Nla::TcpInfo(info) = nla { Self::read(info) } else { None };
+                all.extend(
+                    reply.nlas.iter().find_map(read).map(|traffic| (reply.header.inode, traffic)),
+                );
+            })?;
+        }
+        Ok(all)
+    }
+
+    /// From a `struct tcp_info`.
+    fn read(info: &[u8]) -> Option<Self> {
+        const RTT: usize = 68;
+        const BYTES_RECEIVED: usize = 128;
+        const BYTES_SENT: usize = 200;
+        const BYTES_RETRANS: usize = 208;
+        let count = |at: usize| info.get(at..)?.first_chunk().copied().map(u64::from_ne_bytes);
+        Some(Self {
+            sent: count(BYTES_SENT)?.saturating_sub(count(BYTES_RETRANS)?),
+            received: count(BYTES_RECEIVED)?,
+            round_trip: Duration::from_micros(
+                u32::from_ne_bytes(*info[RTT..].first_chunk()?).into(),
+            ),
+        })
     }
 }
 

@@ -56,7 +56,7 @@ pub enum Detail {
     None = 0,
     /// [`TcpSocket::fingerprint`]
     Options = 1 << 0,
-    /// [`TcpSocket::is_firewalled`]
+    /// [`TcpSocket::is_firewalled`] and [`TcpSocket::is_translated`]
     Rules = 1 << 1,
     /// [`TcpSocket::is_special`]
     Special = 1 << 2,
@@ -122,6 +122,7 @@ const OUT_OF_DESCRIPTORS: u32 = 1 << 12;
 const OWN_TABLE: u32 = 1 << 13;
 const WRITE_SHUT: u32 = 1 << 14;
 const PORT_CHOSEN: u32 = 1 << 15;
+const TRANSLATED: u32 = 1 << 16;
 
 /// An open file of any kind, as it was at one moment.
 pub struct Inspection(Raw);
@@ -268,9 +269,14 @@ impl TcpSocket {
         self.has(SPECIAL)
     }
 
-    /// Whether its network namespace has packet filter or NAT rules.
+    /// Whether its network namespace has packet filter rules.
     pub fn is_firewalled(&self) -> bool {
         self.has(FIREWALLED)
+    }
+
+    /// Whether it has NAT rules.
+    pub fn is_translated(&self) -> bool {
+        self.has(TRANSLATED)
     }
 
     /// The user and group that would own a socket made by the inspected thread.

@@ -18,8 +18,9 @@ mod unguarded;
 use std::io;
 use std::os::fd::{BorrowedFd, OwnedFd};
 
+pub use cgroup::remove_cgroups;
 pub use classifier::{Classifier, Treatment};
-pub use diag::HostSocket;
+pub use diag::{HostSocket, Traffic};
 pub use ebpf::EbpfGuard;
 pub use inspect::{Detail, FileId, Inspection, Inspector, Phase, TcpSocket, Watch};
 pub use load::LoadError;

@@ -8,9 +8,10 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use slim_kmod::{Direction, Tag};
-use slim_router::policy::{Action, Decision, Policy, Protocol};
-use slim_router::{ContainerRecord, Router};
+use slim_router::policy::{Action, Decision, Flow, Party, Policy, Protocol};
+use slim_router::{ContainerRecord, Endpoint, Router};
 
+use crate::connect::Attempt;
 use crate::worker::Worker;
 
 const MAX_REMEMBERED: usize = 4096;
@@ -22,6 +23,8 @@ const LOG_PERIOD: Duration = Duration::from_secs(10);
 #[derive(Default)]
 pub struct Verdicts {
     policy: Arc<Policy>,
+    /// The container's own labels, as they were.
+    record: Option<Arc<ContainerRecord>>,
     /// The container's limit for each connection, in bytes a second.
     pub rate_limit: Option<u64>,
     /// Each holds for as long as the other end's address belongs to the same container.
@@ -35,22 +38,60 @@ pub fn ends_of(tag: &Tag) -> (SocketAddr, SocketAddr) {
     if tag.direction == Direction::Outbound { (tag.local, tag.peer) } else { (tag.peer, tag.local) }
 }
 
-pub fn decide(router: &Router, policy: &Policy, from: IpAddr, to: SocketAddr) -> Decision {
-    if to.ip().is_loopback() || from.is_loopback() {
-        return Decision { action: Action::Allow, rule: None, overlay: false };
+/// What `policy` says of a connection that has one end in `endpoint`. Access to and from an
+/// attached container is its own network's to control, since only that can stop the other path.
+pub fn decide(
+    router: &Router,
+    policy: &Policy,
+    endpoint: &Endpoint,
+    from: IpAddr,
+    to: SocketAddr,
+) -> Decision {
+    match endpoint.network().filter(|_| !to.ip().is_loopback() && !from.is_loopback()) {
+        Some(network) => router.decide(policy, network, from, to.ip(), Protocol::Tcp, to.port()),
+        None => Decision { action: Action::Allow, rule: None, overlay: false },
     }
-    router.decide(policy, from, to.ip(), Protocol::Tcp, to.port())
+}
+
+/// Whether an `[[overlay]]` entry matches a connection between two attached containers.
+pub fn is_opted_out(
+    policy: &Policy,
+    from: (IpAddr, &ContainerRecord),
+    to: (SocketAddr, Option<&ContainerRecord>),
+) -> bool {
+    let (port, from, to) =
+        (to.0.port(), Party::attached(from.0, Some(from.1)), Party::attached(to.0.ip(), to.1));
+    policy
+        .overlay
+        .iter()
+        .any(|entry| entry.matches(&Flow { from, to, protocol: Protocol::Tcp, port }))
 }
 
 impl Worker {
     fn refresh_verdicts(&mut self) {
         let (router, policy) = (&self.host.router, self.host.router.policy());
-        if !Arc::ptr_eq(&policy, &self.verdicts.policy) {
-            let rate_limit = router
-                .shape_of(&policy, self.container.endpoint.record())
-                .per_connection
-                .map(|rate| rate.bytes());
-            self.verdicts = Verdicts { policy, rate_limit, known: HashMap::new() };
+        let record = self.container.endpoint.record();
+        let same_record =
+            self.verdicts.record.as_ref().is_some_and(|known| Arc::ptr_eq(known, &record));
+        if !Arc::ptr_eq(&policy, &self.verdicts.policy) || !same_record {
+            let rate_limit =
+                router.shape_of(&policy, &record).per_connection.map(|rate| rate.bytes());
+            self.verdicts =
+                Verdicts { policy, record: Some(record), rate_limit, known: HashMap::new() };
+        }
+    }
+
+    /// Judges a connect, to a container that has been found.
+    pub fn judge_attempt(&mut self, Attempt { container, peer, source }: Attempt) -> Decision {
+        let decision = self.judge(Direction::Outbound, source, peer);
+        if !self.container.is_attached() || self.verdicts.policy.overlay.is_empty() {
+            return decision;
+        }
+        let (own, other) =
+            (self.container.endpoint.record(), self.host.router.container(container));
+        Decision {
+            overlay: is_opted_out(&self.verdicts.policy, (source, &own), (peer, other.as_deref())),
+            ..decision
         }
     }
 
@@ -58,8 +99,11 @@ impl Worker {
     pub fn judge(&mut self, direction: Direction, from: IpAddr, to: SocketAddr) -> Decision {
         self.refresh_verdicts();
         let (router, Verdicts { policy, known, .. }) = (&self.host.router, &mut self.verdicts);
-        let other =
-            router.container_at(if direction == Direction::Outbound { to.ip() } else { from });
+        let (endpoint, far) = (
+            &self.container.endpoint,
+            if direction == Direction::Outbound { to.ip() } else { from },
+        );
+        let other = endpoint.network().and_then(|network| router.container_at(network, far));
         let decision = match known.get(&(from, to)) {
             Some((then, decision))
                 if then.as_ref().map(Arc::as_ptr) == other.as_ref().map(Arc::as_ptr) =>
@@ -70,7 +114,7 @@ impl Worker {
                 if known.len() >= MAX_REMEMBERED {
                     known.clear();
                 }
-                let decision = decide(router, policy, from, to);
+                let decision = decide(router, policy, endpoint, from, to);
                 known.insert((from, to), (other, decision));
                 decision
             }
@@ -129,10 +173,10 @@ impl Denials {
         let count = record.in_period;
         drop(record);
         match count {
-            ..LOG_BURST => tracing::info!("denied {from} to {to}, by {rule:?}"),
-            LOG_BURST => tracing::info!(
-                "denied {from} to {to}, by {rule:?}; for some seconds, denials are only counted"
-            ),
+            ..LOG_BURST => tracing::info!(%from, %to, rule, "denied a connection"),
+            LOG_BURST => {
+                tracing::info!(%from, %to, rule, "denied a connection; for some seconds, denials are only counted")
+            }
             _ => {}
         }
     }

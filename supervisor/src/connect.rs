@@ -1,15 +1,16 @@
 //! A trapped `connect`: which path it takes.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-use std::sync::Arc;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4};
 
 use rustix::io::Errno;
-use slim_kmod::{Direction, Phase, TcpSocket};
+use slim_kmod::{Phase, TcpSocket};
 use slim_router::policy::{Action, Decision};
-use slim_router::{Destination, OverlayAddr, Reason, Route};
+use slim_router::{Destination, Place, Reason, Trial};
 use slim_seccomp_filters::Reply;
 
 use crate::caller::Caller;
+use crate::container::Container;
+use crate::lookup::{Found, Question};
 use crate::sockaddr;
 use crate::worker::Worker;
 
@@ -17,7 +18,7 @@ use crate::worker::Worker;
 #[derive(Clone, Copy)]
 pub struct Attempt {
     /// The container that `peer` is in.
-    pub container: OverlayAddr,
+    pub container: Place,
     pub peer: SocketAddr,
     pub source: IpAddr,
 }
@@ -46,12 +47,7 @@ impl Worker {
 
     /// Connects a socket of the container's own. `found` is the result of a lookup, if this call
     /// has already waited for one.
-    pub fn connect_to(
-        &mut self,
-        caller: Caller,
-        asked: SocketAddr,
-        found: Option<Result<Arc<Route>, Reason>>,
-    ) {
+    pub fn connect_to(&mut self, caller: Caller, asked: SocketAddr, found: Option<Found>) {
         let socket = &caller.socket;
         let mapped = socket.is_ipv6() && asked.ip().to_canonical().is_ipv4();
         if socket.phase() != Phase::Unconnected || (mapped && socket.is_v6only()) {
@@ -65,47 +61,65 @@ impl Worker {
         let asked =
             if wildcard { SocketAddr::new(socket.local().ip(), asked.port()) } else { asked };
 
-        let (network, own) = (self.host.router.network(), self.container.endpoint.address());
-        let attempt = match Destination::of(
-            network,
-            self.container.mode(),
-            own,
-            sockaddr::canonical(asked),
-        ) {
+        let (endpoint, peer) = (&self.container.endpoint, sockaddr::canonical(asked));
+        let attempt = match endpoint.destination(endpoint.mode(), peer) {
             Destination::Internal => return caller.reply(Reply::Continue),
-            Destination::Overlay(reason) => {
-                return self.fall_back(caller, sockaddr::canonical(asked), reason);
-            }
+            Destination::Overlay(reason) => Err(reason),
             Destination::Candidate { container, peer, source } => {
-                Attempt { container, peer, source }
+                self.with_bound_source(socket, Attempt { container, peer, source })
+            }
+            Destination::Foreign(address) => {
+                let trial = trial_of(socket, address);
+                let waited = match found {
+                    Some(Found::Proof(tried, proof)) if tried == trial => Some(proof),
+                    _ => None,
+                };
+                match waited.or_else(|| self.host.router.proof(endpoint, trial)) {
+                    Some(proof) => proof.map(|proof| Attempt {
+                        container: proof.container,
+                        peer,
+                        source: proof.source.into(),
+                    }),
+                    None => return self.look_up(caller, asked, Question::Proof(trial)),
+                }
             }
         };
-        let attempt =
-            match self.check_socket(&caller).and_then(|()| self.with_bound_source(socket, attempt))
-            {
-                Ok(attempt) => attempt,
-                Err(reason) => return self.fall_back(caller, attempt.peer, reason),
-            };
+        match attempt.and_then(|attempt| self.check_socket(&caller, attempt).map(|()| attempt)) {
+            Ok(attempt) => self.find_twin(caller, asked, attempt, found),
+            Err(reason) => self.fall_back(caller, peer, reason),
+        }
+    }
 
+    fn find_twin(
+        &mut self,
+        caller: Caller,
+        asked: SocketAddr,
+        attempt: Attempt,
+        found: Option<Found>,
+    ) {
         if self.host.router.endpoint(attempt.container).is_some() {
             // On this host a listener's close can be known exactly.
             self.host.closes.settle();
         }
-        match found.or_else(|| self.host.router.find(attempt.container, attempt.peer)) {
-            None => self.look_up(caller, asked, attempt),
-            Some(Ok(route)) => {
-                match self.judge(Direction::Outbound, attempt.source, attempt.peer) {
-                    // On the overlay, nftables answers with a reset.
-                    Decision { action: Action::Deny, .. } => {
-                        caller.reply(Reply::Fail(Errno::CONNREFUSED))
-                    }
-                    Decision { overlay: true, .. } => {
-                        self.fall_back(caller, attempt.peer, Reason::Policy)
-                    }
-                    _ => self.dial(caller, attempt, route),
+        let route = match found {
+            Some(Found::Route(container, route)) if container == attempt.container => Some(route),
+            _ => self.host.router.find(attempt.container, attempt.peer),
+        };
+        match route {
+            None => self.look_up(caller, asked, Question::Route(attempt)),
+            Some(Ok(route)) => match self.judge_attempt(attempt) {
+                // On the overlay, nftables answers with a reset.
+                Decision { action: Action::Deny, .. } => {
+                    caller.reply(Reply::Fail(Errno::CONNREFUSED))
                 }
-            }
-            Some(Err(Reason::NoListener)) if attempt.container == own => {
+                Decision { overlay: true, .. } => {
+                    self.fall_back(caller, attempt.peer, Reason::Policy)
+                }
+                _ => self.dial(caller, attempt, route),
+            },
+            Some(Err(Reason::NoListener))
+                if attempt.container == self.container.endpoint.place() =>
+            {
                 caller.reply(Reply::Continue)
             }
             Some(Err(reason)) => self.fall_back(caller, attempt.peer, reason),
@@ -123,9 +137,11 @@ impl Worker {
     }
 
     /// Whether a host socket could stand in for the caller's without anyone noticing.
-    fn check_socket(&self, caller: &Caller) -> Result<(), Reason> {
-        let socket = &caller.socket;
-        if socket.is_firewalled() {
+    fn check_socket(&self, caller: &Caller, attempt: Attempt) -> Result<(), Reason> {
+        // No probe vouches for a connection that stays in the container.
+        let (socket, inside) =
+            (&caller.socket, attempt.container == self.container.endpoint.place());
+        if Container::is_ruled(self.container.is_attached() && !inside, socket) {
             Err(Reason::Firewall)
         } else if socket.is_mptcp() {
             Err(Reason::Multipath)
@@ -143,12 +159,21 @@ impl Worker {
         if !socket.is_address_bound() {
             return Ok(attempt);
         }
-        let (source, own) = (socket.local().ip().to_canonical(), self.container.endpoint.address());
-        let ours = self.host.router.network().owner(source) == Some(own)
-            || (source.is_loopback() && attempt.container == own);
+        let (source, own) = (socket.local().ip().to_canonical(), &self.container.endpoint);
+        let ours = own.has(source) || (source.is_loopback() && attempt.container == own.place());
         // Between ::1 and another address the kernel loses some resets, which we cannot copy.
         let mixed = source.is_ipv6() && source.is_loopback() != attempt.peer.ip().is_loopback();
         let usable = ours && !mixed && source.is_ipv4() == attempt.peer.is_ipv4();
         if usable { Ok(Attempt { source, ..attempt }) } else { Err(Reason::SourceAddress) }
     }
+}
+
+fn trial_of(socket: &TcpSocket, peer: SocketAddrV4) -> Trial {
+    let source = match socket.local().ip().to_canonical() {
+        _ if !socket.is_address_bound() => None,
+        IpAddr::V4(bound) => Some(bound),
+        // No probe can leave from this, as no connection could from an IPv6 address.
+        IpAddr::V6(_) => Some(Ipv4Addr::LOCALHOST),
+    };
+    Trial { peer, source, owner: socket.caller() }
 }

@@ -155,7 +155,7 @@ impl Worker {
         }
         self.host.tally.fast();
         self.container.tally.fast();
-        if attempt.container == self.container.endpoint.address() {
+        if attempt.container == self.container.endpoint.place() {
             // Over loopback, the listener is readable by the time that connect returns.
             self.handle_events();
         }

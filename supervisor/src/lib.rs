@@ -6,12 +6,14 @@
 mod accept;
 mod access;
 mod caller;
+mod changes;
 mod closes;
 pub mod config;
 mod connect;
 mod container;
 pub mod daemon;
 mod dial;
+pub mod doctor;
 mod handshake;
 mod host;
 mod inbound;

@@ -46,10 +46,9 @@ impl Worker {
     }
 
     pub fn could_get_fast_clients(&self, binding: Binding) -> bool {
-        let mut addresses = self.host.router.network().addresses(self.container.endpoint.address());
         match self.container.mode() {
             FastPath::Never => false,
-            FastPath::Auto => addresses.any(|ip| binding.rank(ip).is_some()),
+            FastPath::Auto => self.container.endpoint.exposes(binding),
             FastPath::Always => true,
         }
     }

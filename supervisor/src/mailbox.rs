@@ -8,8 +8,9 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use rustix::event::{EventfdFlags, eventfd};
-use slim_router::{Reason, Route};
 use slim_seccomp_filters::{Listener, Tid};
+
+use crate::lookup::Found;
 
 pub enum Mail {
     /// Another filter whose calls are this container's, from an exec for instance.
@@ -18,7 +19,7 @@ pub enum Mail {
     Found {
         caller: Tid,
         peer: SocketAddr,
-        route: Result<Arc<Route>, Reason>,
+        found: Found,
     },
     ListenerStopped {
         inode: u32,

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 
 use rustix::io::Errno;
 use rustix::net::{AddressFamily, SocketFlags, SocketType, socket_with};
@@ -18,8 +19,19 @@ pub struct Netns {
 impl Netns {
     /// `process` is a process id, or `self`.
     pub fn of(process: impl std::fmt::Display) -> io::Result<Self> {
-        let file = File::open(format!("/proc/{process}/ns/net"))?;
+        Self::at(Path::new(&format!("/proc/{process}/ns/net")))
+    }
+
+    pub fn at(path: &Path) -> io::Result<Self> {
+        Self::new(File::open(path)?)
+    }
+
+    pub fn new(file: File) -> io::Result<Self> {
         Ok(Self { inode: file.metadata()?.ino(), file })
+    }
+
+    pub fn try_clone(&self) -> io::Result<Self> {
+        Self::new(self.file.try_clone()?)
     }
 
     pub fn inode(&self) -> u64 {

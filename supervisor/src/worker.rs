@@ -20,6 +20,7 @@ use slim_seccomp_filters::{Call, Decoder, Listener, Notification, Reply, Tid};
 
 use crate::access::Verdicts;
 use crate::caller::{Caller, Threads};
+use crate::changes::Changes;
 use crate::container::Container;
 use crate::dial::Dialling;
 use crate::host::Host;
@@ -34,6 +35,8 @@ pub enum Event {
     Mail,
     /// The container's nftables rules changed.
     Rules,
+    /// An attached container's addresses changed.
+    Addresses,
     /// A connection has reached the twin of this group.
     Twin(u32),
     /// A connection to a twin has sent more.
@@ -56,6 +59,7 @@ impl From<Event> for EventData {
             Event::Doorbell(id) => (4, id),
             Event::Listener(id) => (5, id),
             Event::Handshake(id) => (6, id),
+            Event::Addresses => (7, 0),
         };
         Self::new_u64(u64::from(id) << 32 | kind)
     }
@@ -71,6 +75,7 @@ impl From<EventData> for Event {
             4 => Self::Doorbell(id),
             5 => Self::Listener(id),
             6 => Self::Handshake(id),
+            7 => Self::Addresses,
             _ => Self::Mail,
         }
     }
@@ -85,6 +90,7 @@ pub struct Worker {
     pub verdicts: Verdicts,
     pub dialling: Dialling,
     pub inbound: Inbound,
+    pub changes: Changes,
     filters: Vec<Listener>,
     decoder: Decoder,
     /// No later than the earliest deadline of anything that waits.
@@ -98,7 +104,8 @@ impl Worker {
         let epoll = epoll::create(epoll::CreateFlags::CLOEXEC)?;
         epoll::add(&epoll, &*container.mailbox, Event::Mail.into(), EventFlags::IN)?;
         Ok(Self {
-            inbound: Inbound::new(&host, &container, epoll.as_fd())?,
+            inbound: Inbound::new()?,
+            changes: Changes::watch(&host, &container, epoll.as_fd())?,
             host,
             container,
             epoll,
@@ -150,6 +157,7 @@ impl Worker {
             }
         }
         self.close_groups();
+        *self.container.idle_filters.lock() = std::mem::take(&mut self.filters);
     }
 
     /// Leaves in `ready` the events of each filter, and last those of the epoll.
@@ -180,6 +188,7 @@ impl Worker {
             match event.data.into() {
                 Event::Mail => self.read_mail(),
                 Event::Rules => self.rules_changed(),
+                Event::Addresses => self.addresses_changed(),
                 Event::Twin(group) => self.arrive(group),
                 Event::Greeting(id) => self.greeting_ready(id),
                 Event::Doorbell(group) => self.replace_lost_doorbells(group),
@@ -193,7 +202,7 @@ impl Worker {
         for mail in self.container.mailbox.collect() {
             match mail {
                 Mail::Filter(filter) => self.filters.push(filter),
-                Mail::Found { caller, peer, route } => self.lookup_ended(caller, peer, route),
+                Mail::Found { caller, peer, found } => self.lookup_ended(caller, peer, found),
                 Mail::ListenerStopped { inode } => self.listener_stopped(inode),
                 Mail::CaughtUp { greeting } => self.caught_up(greeting),
                 Mail::Probed { inode, reachable } => self.probed(inode, reachable),

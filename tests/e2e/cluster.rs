@@ -55,7 +55,7 @@ fn hosts_that_start_containers_together_share_out_a_small_subnet() {
     let refused = a.run("").arg("true").run();
     assert_eq!(
         refused.stderr,
-        "slim: every address in 10.9.0.0/29 is taken; remove a container, or use a larger network.subnet\n"
+        "slim: every address in 10.9.0.0/29 is taken; remove a container, or use a larger subnet\n"
     );
 
     all.iter_mut().for_each(|container| assert_eq!(container.finish().code, 0));

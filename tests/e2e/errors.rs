@@ -102,7 +102,7 @@ fn every_verb_says_when_there_is_no_daemon() {
     let lab = Lab::create();
     let host = lab.bare_host("a");
     for verb in ["status", "containers", "connections", "nodes", "run -- true"] {
-        does_not_start(&host, host.slim().args(verb.split(' ')), "start one with `slim daemon`");
+        does_not_start(&host, host.slim().args(verb.split(' ')), "start one with");
     }
 }
 

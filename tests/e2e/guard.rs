@@ -124,7 +124,8 @@ fn revocation_ends_every_copy_and_no_dead_socket_is_of_use_on_the_host() {
     );
     assert!(private.accept().is_err(), "a container reached the host's loopback");
     // A listener that won its race is tied to an interface that does not exist.
-    let listeners = host.namespace.sh("ss -Hltn 'sport < :61000 and sport != :9999'");
+    let listeners =
+        host.namespace.sh("ss -Hltn 'sport < :61000 and sport != :9999 and not src 169.254.1.1'");
     assert!(listeners.lines().all(|line| line.contains("%if2147483647")), "{listeners}");
     // Connecting it in the ordinary way gives it back to the container, where nothing listens.
     assert_eq!(client.eval("revoked.connect(('127.0.0.1', 9999))"), "ECONNREFUSED");

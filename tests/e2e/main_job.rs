@@ -124,7 +124,10 @@ fn the_tables_show_what_the_json_holds() {
         host.rows("connections")[0],
         serde_json::json!({"container": "app", "local": near, "peer": far, "path": "fast"})
     );
-    assert_eq!(table("containers")[2], format!("db 10.32.0.9 auto 0 0 {} tier=data", server.init));
+    assert_eq!(
+        table("containers")[2],
+        format!("db default 10.32.0.9 auto 0 0 {} tier=data", server.init)
+    );
     assert_eq!(table("nodes")[1], "a 127.0.0.1 this host 2");
     assert!(table("status").contains(&"Connections 1 fast, 0 overlay".into()));
     assert_eq!(host.json("status")["guard"], "ebpf");

@@ -289,7 +289,7 @@ fn a_greedy_container_and_a_daemon_short_of_ports_or_descriptors_only_fall_back(
         host.start(settings);
         let (mut greedy, mut client) = (host.python(""), host.python(""));
         greedy.exec("import resource; resource.setrlimit(7, (4000, 4000)); ls = [listen(1000 + n) for n in range(600)]");
-        assert!(twins.contains(&host.namespace.sh("ss -Hltn").lines().count()));
+        assert!(twins.contains(&host.namespace.sh("ss -Hltn not src 169.254.1.1").lines().count()));
         for (port, path) in [(1000, "fast"), (1599, "overlay")] {
             greedy.exec(&format!("l = ls[{port} - 1000]"));
             assert_eq!(connect(&mut client, &mut greedy, port), path);

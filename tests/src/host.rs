@@ -8,7 +8,7 @@ use rustix::process::Signal;
 use serde_json::Value;
 
 use crate::wait::{patience, poll};
-use crate::{Container, Lab, Namespace, Process, Python, RunExt, programs, wait_until};
+use crate::{Container, Lab, Namespace, OUTSIDE, Process, Python, RunExt, programs, wait_until};
 
 pub struct Host<'lab> {
     pub lab: &'lab Lab,
@@ -66,7 +66,14 @@ impl<'lab> Host<'lab> {
         // This is how one suite runs against each guard.
         let guard = std::env::var("SLIM_TEST_GUARD").ok().filter(|_| !settings.contains("guard ="));
         let guard = guard.map(|guard| format!("guard = '{guard}'")).unwrap_or_default();
-        std::fs::write(self.config_path(), format!("{settings}\n{name}\n{guard}\n")).unwrap();
+        // The machine's own name servers are no part of a lab.
+        let dns = if settings.contains("dns.servers") {
+            String::new()
+        } else {
+            format!("dns.servers = ['{OUTSIDE}']")
+        };
+        std::fs::write(self.config_path(), format!("{settings}\n{name}\n{guard}\n{dns}\n"))
+            .unwrap();
         let mut command = self.namespace.command("env");
         command
             .env("SLIM_RUN_DIR", self.run_dir())

@@ -3,7 +3,8 @@ use std::process::ExitCode;
 
 use slim_control::RunDir;
 use slim_supervisor::config::Config;
-use tracing_subscriber::EnvFilter;
+
+use crate::logging::{self, LogFormat};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -11,20 +12,28 @@ pub struct Args {
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     /// How much to log: error, warn, info or debug
-    #[arg(long, env = "SLIM_LOG", default_value = "info", value_name = "LEVEL")]
+    #[arg(
+        long,
+        env = "SLIM_LOG",
+        default_value = "info",
+        value_name = "LEVEL",
+        hide_env_values = true
+    )]
     log: tracing_subscriber::filter::LevelFilter,
+    /// How to write the log
+    #[arg(
+        long,
+        env = "SLIM_LOG_FORMAT",
+        default_value = "auto",
+        value_name = "FORMAT",
+        hide_env_values = true
+    )]
+    log_format: LogFormat,
 }
 
 pub fn run(run_dir: Option<RunDir>, args: Args) -> crate::Outcome {
     let config = Config::load(args.config.as_deref(), run_dir)?;
-    // Libraries warn of things that an operator cannot act on, such as new netlink attributes.
-    let filter = EnvFilter::new(format!("slim={}", args.log));
-    tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_target(false)
-        .with_writer(std::io::stderr)
-        .log_internal_errors(false)
-        .init();
+    logging::start(args.log, args.log_format);
     slim_supervisor::daemon::run(config)?;
     Ok(ExitCode::SUCCESS)
 }

@@ -13,9 +13,13 @@ use crate::output::{Format, print, table};
 #[derive(clap::Subcommand)]
 pub enum Action {
     /// Check a policy file, and warn of rules that can never match; this needs no daemon
-    Check { file: PathBuf },
+    Check {
+        /// The policy, in TOML
+        file: PathBuf,
+    },
     /// Put a policy in force on every host, and end the connections that it forbids
     Apply {
+        /// The policy, in TOML
         file: PathBuf,
         /// Only list the connections that would end
         #[arg(long)]
@@ -36,6 +40,9 @@ pub enum Action {
         /// tcp, udp or icmp
         #[arg(long, default_value = "tcp")]
         protocol: Protocol,
+        /// The network that they are on [default: that of a container named, or else default]
+        #[arg(long, value_name = "NAME")]
+        network: Option<String>,
         #[command(flatten)]
         format: Format,
     },
@@ -57,14 +64,16 @@ pub fn run(run_dir: &RunDir, action: Action) -> Outcome {
             })
         }
         Action::Show(format) => format.show(&daemon.policy()?, describe_shown),
-        Action::Explain { from, to, protocol, format } => {
+        Action::Explain { from, to, protocol, network, format } => {
             let (to, port) = match to.rsplit_once(':').map(|(host, port)| (host, port.parse())) {
                 _ if protocol == Protocol::Icmp => (to, 0),
                 Some((host, Ok(port))) => (host.into(), port),
                 _ => return Err(format!("{to:?} has no port; write DST:PORT").into()),
             };
-            format
-                .show(&daemon.explain(Question { from, to, protocol, port })?, describe_explanation)
+            format.show(
+                &daemon.explain(Question { from, to, protocol, port, network })?,
+                describe_explanation,
+            )
         }
     }
 }

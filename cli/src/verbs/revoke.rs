@@ -4,7 +4,7 @@ use slim_control::{Client, RunDir};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The name of a container on this host
+    /// The name or id of a container on this host
     container: String,
     /// Only its connections to this peer, as `slim connections` shows it
     #[arg(long, value_name = "ADDR:PORT")]

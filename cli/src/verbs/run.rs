@@ -4,20 +4,29 @@ use std::process::ExitCode;
 
 use slim_control::{RunDir, Spec};
 use slim_oci_hook::run::{self, Options, RunError, Runtime, Volume};
-use slim_router::{FastPath, OverlayAddr};
+use slim_router::{FastPath, OverlayAddr, Published};
 
 /// As in Docker and podman, this says that the command never ran.
 const NOT_STARTED: u8 = 125;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The container's name, unique on this host
+    /// The name by which other containers find it; unique on this host and network
     #[arg(long)]
     name: Option<String>,
+    /// A further name, which several containers may share
+    #[arg(long = "alias", value_name = "NAME")]
+    aliases: Vec<String>,
+    /// A network from `slim network list` [default: default]
+    #[arg(long, value_name = "NAME")]
+    network: Option<String>,
+    /// Publish a port on the host, such as 8080:80 or 127.0.0.1:53:53/udp
+    #[arg(short, long, value_name = "[ADDR:]HOST:PORT")]
+    publish: Vec<Published>,
     /// Its overlay address; without this, a free one
     #[arg(long, value_name = "ADDR")]
     ip: Option<Ipv4Addr>,
-    /// Give it a label
+    /// Give it a label, for policy to match
     #[arg(long = "label", value_name = "K=V", value_parser = pair)]
     labels: Vec<(String, String)>,
     /// When to use host sockets: auto, always (loopback too) or never
@@ -52,7 +61,7 @@ pub struct Args {
     command: Vec<String>,
 }
 
-fn pair(text: &str) -> Result<(String, String), &'static str> {
+pub fn pair(text: &str) -> Result<(String, String), &'static str> {
     text.split_once('=').map(|(key, value)| (key.into(), value.into())).ok_or("it needs an = sign")
 }
 
@@ -65,6 +74,9 @@ pub fn run(run_dir: &RunDir, args: Args) -> crate::Outcome {
     let options = Options {
         spec: Spec {
             name: args.name,
+            aliases: args.aliases,
+            network: args.network,
+            publish: args.publish,
             ip: args.ip.map(OverlayAddr),
             labels: args.labels.into_iter().collect(),
             fast_path: args.fast_path,

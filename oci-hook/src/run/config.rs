@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use slim_control::RunDir;
 
 use super::{Options, host_view};
+use crate::wrap::{RESOLV_CONF, bind, hook};
 
 /// Docker's default set.
 const CAPABILITIES: [&str; 14] = [
@@ -42,12 +43,6 @@ const READ_ONLY: [&str; 5] =
 
 fn mount(kind: &str, destination: &str, options: &[&str]) -> Value {
     json!({"type": kind, "source": kind, "destination": destination, "options": options})
-}
-
-fn bind(source: &Path, destination: &Path, read_only: bool) -> Value {
-    // A recursive bind would leave the mounts below it writable.
-    let options = if read_only { ["bind", "ro"] } else { ["rbind", "rw"] };
-    json!({"type": "bind", "source": source.to_string_lossy(), "destination": destination.to_string_lossy(), "options": options})
 }
 
 /// A host name that `sethostname` and `/etc/hosts` both take.
@@ -98,6 +93,10 @@ pub fn write(bundle: &Path, id: &str, run_dir: &RunDir, options: &Options) -> io
                 .map(|path| path.to_string_lossy().into()),
         );
     }
+    // The host's /etc is read-only here, so no mount point can be made in it.
+    if options.rootfs.is_some() || Path::new(RESOLV_CONF).symlink_metadata().is_ok() {
+        mounts.push(bind(&run_dir.resolv_conf(), Path::new(RESOLV_CONF), true));
+    }
     mounts.extend(
         options
             .volumes
@@ -106,7 +105,7 @@ pub fn write(bundle: &Path, id: &str, run_dir: &RunDir, options: &Options) -> io
     );
 
     let slim = std::env::current_exe()?;
-    let hook = |stage| json!([{"path": slim.to_string_lossy(), "args": ["slim", "--run-dir", run_dir.path().to_string_lossy(), "hook", stage]}]);
+    let hook = |stage| [hook(&slim, run_dir, stage)];
     let namespaces = ["pid", "network", "ipc", "uts", "mount"].map(|kind| json!({"type": kind}));
     let mut sysctls = BTreeMap::from([("net.ipv4.ping_group_range", "0 2147483647")]);
     sysctls.extend(options.sysctls.iter().map(|(name, value)| (name.as_str(), value.as_str())));

@@ -36,7 +36,7 @@ impl Runtime {
         }
     }
 
-    pub(super) fn choose(wanted: Option<Self>) -> Result<Self, RunError> {
+    pub(crate) fn choose(wanted: Option<Self>) -> Result<Self, RunError> {
         let path = std::env::var_os("PATH").unwrap_or_default();
         let installed = |runtime: &Self| {
             std::env::split_paths(&path).any(|directory| directory.join(runtime.name()).is_file())

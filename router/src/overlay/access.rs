@@ -20,9 +20,11 @@ pub struct AccessTable {
     members: HashMap<OverlayAddr, BTreeSet<Member>>,
 }
 
+pub struct Prepared(Option<Ruleset>, HashMap<OverlayAddr, BTreeSet<Member>>);
+
 impl AccessTable {
     pub(super) fn new(names: Names, network: Network) -> Self {
-        let (name, veths) = (format!("{}-policy", names.0), names.veth_prefix() + "*");
+        let (name, veths) = (names.policy_table(), names.veth_prefix() + "*");
         Self {
             name,
             veths,
@@ -33,12 +35,12 @@ impl AccessTable {
         }
     }
 
-    /// Replaces the table in one transaction. On failure the old one stays.
-    pub async fn install(
+    /// The commands that replace the table, and what to [`commit`](Self::commit) once they have run.
+    pub async fn prepare(
         &mut self,
         policy: &Arc<Policy>,
         containers: &[Arc<ContainerRecord>],
-    ) -> io::Result<()> {
+    ) -> io::Result<(String, Prepared)> {
         let (mut script, mut members, mut ruleset) =
             (delete_table(&self.name), HashMap::new(), None);
         if policy.denies_anything() {
@@ -49,16 +51,19 @@ impl AccessTable {
                 Ruleset::compile(&policy, &network, &veths, generation)
             })
             .await?;
-            members.extend(
-                containers.iter().map(|container| (container.address, compiled.members(container))),
-            );
+            let ours = containers
+                .iter()
+                .filter(|container| container.place().network() == Some(network.id()));
+            members.extend(ours.map(|container| (container.address, compiled.members(container))));
             script += &format!("table inet {} {{\n{}}}\n", self.name, compiled.body);
             script += &change_members("add", &self.name, &self.network, members.values().flatten());
             ruleset = Some(Ruleset { body: String::new(), ..compiled });
         }
-        nft(&script).await?;
+        Ok((script, Prepared(ruleset, members)))
+    }
+
+    pub fn commit(&mut self, Prepared(ruleset, members): Prepared) {
         (self.installed, self.members) = (ruleset, members);
-        Ok(())
     }
 
     /// Records who now has each of these addresses.
@@ -116,9 +121,5 @@ impl AccessTable {
             .chain([None])
             .filter_map(|rule| Some((rule, *counts.get(counter(rule).as_str())?)))
             .collect())
-    }
-
-    pub(super) async fn remove(&self) -> io::Result<()> {
-        nft(&delete_table(&self.name)).await.map(drop)
     }
 }

@@ -1,39 +1,46 @@
 //! The ordinary overlay, which carries UDP, ICMP and every TCP connection that falls back.
 //!
 //! It is routed, not bridged. Each container has a veth and a host route, and each remote
-//! container a route into one VXLAN device. Every neighbour entry is static, so nothing is
-//! flooded or learnt, and no container can answer for another's address.
+//! container a route into its network's VXLAN device. Every neighbour entry is static, so nothing
+//! is flooded or learnt, and no container can answer for another's address.
 
 mod access;
 mod command;
 mod firewall;
+mod names;
 mod netlink;
+mod segment;
 mod shaping;
 mod tunnel;
 mod veth;
 
+use std::collections::BTreeMap;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::BorrowedFd;
 
-use ipnet::IpNet;
-use rtnetlink::packet_route::route::RouteType;
 use tokio::sync::Mutex;
 
+use crate::netns::within;
 use crate::records::NetworkRecord;
-use crate::{Config, Instance, NodeRecord, OverlayAddr};
+use crate::{Config, Network, NodeRecord, OverlayAddr, Place, Published};
+pub use command::nft;
 use firewall::Firewall;
-use netlink::{Netlink, Route};
+use names::Names;
+pub use netlink::Netlink;
+use netlink::Route;
+pub use segment::{Segment, Segments};
 pub use shaping::{DROP_CLASS, Placement};
-pub use tunnel::Tunnel;
-pub use veth::is_gateway;
+pub use veth::{GATEWAY_V4, GATEWAY_V6, Inside, container_mac, is_gateway};
 
 /// The source addresses of the supervisor's doorbells, local to every container.
 pub const DOORBELL_V4: Ipv4Addr = Ipv4Addr::new(127, 83, 76, 77);
 pub const DOORBELL_V6: Ipv6Addr = Ipv6Addr::new(0xfd53, 0x4c4d, 0, 0, 0, 0, 0, 0xdb);
 
 /// The outer IPv4, UDP and VXLAN headers, and the inner Ethernet header.
-const ENCAPSULATION: u32 = 50;
+pub const ENCAPSULATION: u32 = 50;
+/// The link group of every container's veth, whatever its network or daemon.
+const LINK_GROUP: u32 = 0x534c;
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot {action}: {source}{}", self.hint())]
@@ -61,28 +68,6 @@ trait Doing<T> {
 impl<T> Doing<T> for io::Result<T> {
     fn doing(self, action: impl Into<String>) -> Result<T, OverlayError> {
         self.map_err(|source| OverlayError { action: action.into(), source })
-    }
-}
-
-/// The names of one daemon's links. A link name has 15 bytes.
-#[derive(Clone, Copy)]
-struct Names(Instance);
-
-impl Names {
-    fn veth_prefix(self) -> String {
-        format!("sl{:05x}", self.0.short())
-    }
-
-    fn veth(self, address: OverlayAddr) -> String {
-        format!("{}{:08x}", self.veth_prefix(), address.0.to_bits())
-    }
-
-    fn ifb(self) -> String {
-        format!("slimtc{:05x}", self.0.short())
-    }
-
-    fn tunnel(self) -> String {
-        format!("slimvx{:05x}", self.0.short())
     }
 }
 
@@ -117,10 +102,8 @@ fn quiet_ipv6(link: &str, enabled: bool) -> io::Result<()> {
 pub struct Overlay {
     netlink: Netlink,
     names: Names,
-    settings: NetworkRecord,
-    firewall: Firewall,
     mtu: u32,
-    pub access: Mutex<access::AccessTable>,
+    pub segments: Mutex<Segments>,
     pub shaper: Mutex<shaping::Shaper>,
 }
 
@@ -137,107 +120,99 @@ impl Overlay {
             .underlay(node.address)
             .await
             .doing(format!("use {} as this node's address", node.address))?;
-        let mtu = config.mtu.unwrap_or(if etcd.is_empty() {
-            mtu
-        } else {
-            mtu.saturating_sub(ENCAPSULATION)
-        });
-        let names = Names(config.instance);
-        Ok(Self {
-            firewall: Firewall::new(names, settings, node, etcd),
-            access: access::AccessTable::new(names, settings.network).into(),
-            shaper: shaping::Shaper::new(
-                netlink.clone(),
-                names,
-                link,
-                config.link_rate,
-                &config.held_dir,
-            )
-            .into(),
-            netlink,
+        let clustered = !etcd.is_empty();
+        let mtu =
+            config.mtu.unwrap_or(if clustered { mtu.saturating_sub(ENCAPSULATION) } else { mtu });
+        let names = Names::new(config.instance);
+        let segments = Segments {
+            netlink: netlink.clone(),
             names,
             settings,
-            mtu,
-        })
+            tunnel_mtu: clustered.then_some(mtu),
+            firewall: Firewall::new(node, etcd, &config.private_ports),
+            by_id: BTreeMap::new(),
+        };
+        let shaper =
+            shaping::Shaper::new(netlink.clone(), names, link, config.link_rate, &config.held_dir);
+        Ok(Self { netlink, names, mtu, segments: segments.into(), shaper: shaper.into() })
     }
 
     pub fn mtu(&self) -> u32 {
         self.mtu
     }
 
-    /// Sets the host up, or takes over what an earlier daemon of this instance left.
-    pub async fn set_up(&self, nodes: &[NodeRecord]) -> Result<(), OverlayError> {
-        self.set_nodes(nodes).await?;
-        for route in self.catch_alls() {
-            self.netlink.replace_route(route).await.doing("add the subnet's route")?;
-        }
-        set_sysctl("ipv4/ip_forward", "1").doing("turn on IPv4 forwarding")?;
-        if self.settings.network.subnet6().is_some() {
-            set_sysctl("ipv6/conf/all/forwarding", "1").doing("turn on IPv6 forwarding")?;
+    /// The host's end of a container's link.
+    pub fn link_of(&self, place: Place) -> Option<String> {
+        let Place::Overlay(network, address) = place else { return None };
+        Some(self.names.of(network).veth(address))
+    }
+
+    /// Gives a network namespace a link with `address`. With `published`, the host's own loopback
+    /// can be routed to it.
+    pub async fn plug(
+        &self,
+        network: &Network,
+        address: OverlayAddr,
+        inside: Inside<'_>,
+        published: bool,
+    ) -> Result<(), OverlayError> {
+        let names = self.names.of(network.id());
+        veth::plug(&self.netlink, names, network, address, self.mtu, inside).await?;
+        if published {
+            set_sysctl(&format!("ipv4/conf/{}/route_localnet", names.veth(address)), "1")
+                .doing("route loopback to the container")?;
         }
         Ok(())
     }
 
-    /// Tells the firewall which hosts make up the cluster.
-    pub async fn set_nodes(&self, nodes: &[NodeRecord]) -> Result<(), OverlayError> {
-        self.firewall.install(nodes).await.doing("install the nftables rules")
-    }
-
-    pub async fn open_tunnel(&self, node: &NodeRecord) -> Result<Tunnel, OverlayError> {
-        let name = self.names.tunnel();
-        let action =
-            format!("set up the VXLAN link {name} on UDP port {}", self.settings.vxlan_port);
-        Tunnel::open(self.netlink.clone(), &name, self.settings, node.address, self.mtu)
-            .await
-            .doing(action)
-    }
-
-    /// Gives the network namespace `netns` an `eth0` with `address`.
-    pub async fn plug(
-        &self,
-        address: OverlayAddr,
-        netns: BorrowedFd<'_>,
-    ) -> Result<(), OverlayError> {
-        let name = self.names.veth(address);
-        let plugged =
-            veth::plug(&self.netlink, &name, &self.settings.network, address, self.mtu, netns)
-                .await;
-        if plugged.is_err() {
-            let _ = self.netlink.delete_link(&name).await;
-        }
-        plugged
-    }
-
-    pub async fn unplug(&self, address: OverlayAddr) -> Result<(), OverlayError> {
-        let name = self.names.veth(address);
+    pub async fn unplug(&self, place: Place) -> Result<(), OverlayError> {
+        let Some(name) = self.link_of(place) else { return Ok(()) };
         self.netlink.delete_link(&name).await.doing(format!("remove the link {name}"))
     }
 
-    /// Removes all that `set_up` and `open_tunnel` made. Forwarding stays on: something else may
-    /// have come to rely on it.
-    pub async fn tear_down(&self) -> Vec<OverlayError> {
-        let mut results = vec![
-            self.netlink.delete_link(&self.names.tunnel()).await.doing("remove the VXLAN link"),
-        ];
-        for route in self.catch_alls() {
-            results.push(self.netlink.delete_route(route).await.doing("remove the subnet's route"));
-        }
-        results.push(self.firewall.remove().await.doing("remove the nftables rules"));
-        results.push(self.access.lock().await.remove().await.doing("remove the policy's rules"));
-        results.push(self.shaper.lock().await.remove().await.doing("stop shaping"));
-        results.into_iter().filter_map(Result::err).collect()
+    /// Whether a container still has the link that it was given.
+    pub async fn is_plugged(&self, place: Place) -> bool {
+        let Some(name) = self.link_of(place) else { return true };
+        matches!(self.netlink.link(&name).await, Ok(Some(_)))
     }
 
-    /// An address that nobody has must not leak out by the default route.
-    fn catch_alls(&self) -> impl Iterator<Item = Route> {
-        let network = self.settings.network;
-        let subnets = [Some(IpNet::V4(network.subnet())), network.subnet6().map(IpNet::V6)];
-        let metric = 1000 + self.names.0.short();
-        subnets.into_iter().flatten().map(move |subnet| Route {
-            kind: RouteType::Unreachable,
-            metric,
-            ..Route::to(subnet)
-        })
+    /// Removes all that this daemon or an earlier one made.
+    pub async fn tear_down(&self) -> Vec<OverlayError> {
+        let unshaped = self.shaper.lock().await.remove().await.doing("stop shaping");
+        let mut segments = self.segments.lock().await;
+        segments.by_id.clear();
+        unshaped.err().into_iter().chain(segments.sweep().await).collect()
+    }
+}
+
+/// The same as [`Overlay::tear_down`], with no daemon and no cluster.
+pub async fn purge(config: &Config) -> Vec<OverlayError> {
+    let netlink = match Netlink::open().doing("open a netlink socket") {
+        Ok(netlink) => netlink,
+        Err(error) => return vec![error],
+    };
+    let names = Names::new(config.instance);
+    let mut shaper = shaping::Shaper::new(netlink.clone(), names, None, None, &config.held_dir);
+    let unshaped = shaper.remove().await.doing("stop shaping");
+    unshaped.err().into_iter().chain(segment::sweep(&netlink, names, |_| true).await).collect()
+}
+
+/// Readies a namespace that has another network's links for the supervisor's doorbells.
+pub async fn prepare_attached(netns: BorrowedFd<'_>) -> Result<(), OverlayError> {
+    let inside = within(netns, Netlink::open).doing("enter the container's network namespace")?;
+    veth::prepare_loopback(&inside).await.doing("bring up the container's loopback")
+}
+
+/// Drops the host's memory of UDP flows to a port. A client that never pauses would otherwise go
+/// on being sent wherever its first packet went.
+pub async fn forget_flows(published: &Published) {
+    let port = published.host.port().to_string();
+    let arguments = ["--delete", "--proto", "udp", "--orig-port-dst", &port];
+    // It fails if there was no flow.
+    if let Err(error) = command::run("conntrack", "conntrack", &arguments, "").await
+        && error.kind() == io::ErrorKind::NotFound
+    {
+        tracing::warn!("earlier UDP clients of port {port} may miss the container: {error}");
     }
 }
 

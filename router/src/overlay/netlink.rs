@@ -1,23 +1,26 @@
 //! The few rtnetlink requests that the overlay needs, with errors as `io::Error`.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use futures_util::TryStreamExt;
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv4Net};
 use rtnetlink::packet_route::address::{AddressAttribute, AddressFlags};
 use rtnetlink::packet_route::link::{LinkAttribute, LinkFlags, LinkMessage};
 use rtnetlink::packet_route::neighbour::NeighbourFlags;
 use rtnetlink::packet_route::route::{
     RouteAddress, RouteAttribute, RouteMessage, RouteProtocol, RouteScope, RouteType,
 };
+use rtnetlink::packet_route::rule::RuleAction;
 use rtnetlink::{Handle, LinkUnspec, RouteMessageBuilder};
 
 use crate::HostAddr;
 
 /// Marks Slim's routes in `ip route`.
 const PROTOCOL: RouteProtocol = RouteProtocol::Other(83);
-const LOOPBACK: u32 = 1;
+pub const LOOPBACK: u32 = 1;
+/// Ahead of the main table, and of the rules that VPNs add.
+const RULE_PRIORITY: u32 = 83;
 const ETHERNET_MTU: u32 = 1500;
 
 #[derive(Clone)]
@@ -30,11 +33,13 @@ pub struct Route {
     pub via: Option<IpAddr>,
     pub metric: u32,
     pub kind: RouteType,
+    /// `None` for the main one.
+    pub table: Option<u32>,
 }
 
 impl Route {
     pub fn to(to: IpNet) -> Self {
-        Self { to, link: None, via: None, metric: 0, kind: RouteType::Unicast }
+        Self { to, link: None, via: None, metric: 0, kind: RouteType::Unicast, table: None }
     }
 
     fn message(self) -> io::Result<RouteMessage> {
@@ -45,6 +50,9 @@ impl Route {
             .protocol(PROTOCOL)
             .priority(self.metric)
             .kind(self.kind);
+        if let Some(table) = self.table {
+            route = route.table_id(table);
+        }
         if let Some(link) = self.link {
             route = route.output_interface(link).scope(RouteScope::Link);
         }
@@ -102,6 +110,30 @@ impl Netlink {
         Ok(link.ok_or(io::Error::from_raw_os_error(libc::ENODEV))?.header.index)
     }
 
+    pub async fn link_names(&self) -> io::Result<Vec<String>> {
+        let links: Vec<_> = self.0.link().get().execute().try_collect().await.map_err(to_io)?;
+        let name =
+            |attribute| if let LinkAttribute::IfName(name) = attribute { Some(name) } else { None };
+        Ok(links.into_iter().flat_map(|link| link.attributes).filter_map(name).collect())
+    }
+
+    /// The first `most` IPv4 addresses of links other than loopback, each with its prefix length.
+    pub async fn addresses(&self, most: usize) -> io::Result<Vec<Ipv4Net>> {
+        let (mut all, mut found) = (self.0.address().get().execute(), Vec::new());
+        while found.len() < most
+            && let Some(message) = all.try_next().await.map_err(to_io)?
+        {
+            let local = |attribute| match attribute {
+                AddressAttribute::Local(IpAddr::V4(ip)) if message.header.index != LOOPBACK => {
+                    Ipv4Net::new(ip, message.header.prefix_len).ok()
+                }
+                _ => None,
+            };
+            found.extend(message.attributes.into_iter().find_map(local));
+        }
+        Ok(found)
+    }
+
     pub async fn add_link(&self, link: LinkMessage) -> io::Result<()> {
         self.0.link().add(link).execute().await.map_err(to_io)
     }
@@ -147,6 +179,33 @@ impl Netlink {
 
     pub async fn delete_route(&self, route: Route) -> io::Result<()> {
         or_gone(self.0.route().del(route.message()?).execute().await)
+    }
+
+    /// Removes those of Slim's routes, in both families and every table, that have this metric.
+    pub async fn delete_routes(&self, metric: u32) -> io::Result<()> {
+        let all = RouteMessageBuilder::<Ipv6Addr>::new().build();
+        let v6: Vec<_> = self.0.route().get(all).execute().try_collect().await.unwrap_or_default();
+        for route in self.routes().await?.into_iter().chain(v6) {
+            if route.header.protocol == PROTOCOL
+                && route.attributes.contains(&RouteAttribute::Priority(metric))
+            {
+                or_gone(self.0.route().del(route).execute().await)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Has packets that carry `mark` try the table of that number first, or stops that.
+    pub async fn set_rule(&self, mark: u32, present: bool) -> io::Result<()> {
+        let rule = self.0.rule().add().v4().priority(RULE_PRIORITY).fw_mark(mark);
+        let mut rule = rule.table_id(mark).action(RuleAction::ToTable);
+        if !present {
+            return or_gone(self.0.rule().del(rule.message_mut().clone()).execute().await);
+        }
+        match rule.execute().await.map_err(to_io) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
+            other => other,
+        }
     }
 
     async fn routes(&self) -> io::Result<Vec<RouteMessage>> {

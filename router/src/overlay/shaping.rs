@@ -16,7 +16,7 @@ use serde_json::Value;
 use super::command::run;
 use super::netlink::Netlink;
 use super::{Names, quiet_ipv6};
-use crate::OverlayAddr;
+use crate::Place;
 use crate::policy::{Class, Rate, Shape};
 use crate::state::{self, Outlives};
 
@@ -31,7 +31,7 @@ const GIGABIT: u64 = 1_000_000_000;
 /// Where one container's packets are to go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Placement {
-    pub address: OverlayAddr,
+    pub place: Place,
     /// The index of its veth.
     pub link: u32,
     /// The HTB class, as a packet's priority. `None` if it needs marking or policing only.
@@ -62,7 +62,7 @@ struct Active {
     /// Set if the classes share the link by priority.
     link_rate: Option<Rate>,
     leaves: BTreeMap<u16, Leaf>,
-    own_classes: BTreeMap<OverlayAddr, u16>,
+    own_classes: BTreeMap<Place, u16>,
     /// The indexes of the veths that have the filter.
     veths: BTreeMap<u32, String>,
 }
@@ -98,14 +98,14 @@ impl Shaper {
 
     /// Filters run in this order. Ours is early, so that no other filter's verdict skips it.
     fn preference(&self) -> u32 {
-        100 + self.names.0.short() % 800
+        100 + self.names.short() % 800
     }
 
     /// Shapes this host's `containers`, and no longer any other. Placements are in their order. `classifier` is the path of the
     /// pinned BPF program that picks out their packets.
     pub async fn apply(
         &mut self,
-        containers: &[(OverlayAddr, Shape)],
+        containers: &[(Place, Shape)],
         classifier: &Path,
     ) -> io::Result<Vec<Placement>> {
         let prioritised = containers.iter().any(|(_, shape)| shape.class != Class::Normal);
@@ -126,7 +126,7 @@ impl Shaper {
 
     async fn reshape(
         &mut self,
-        shaped: &[&(OverlayAddr, Shape)],
+        shaped: &[&(Place, Shape)],
         link_rate: Option<Rate>,
         classifier: &Path,
     ) -> io::Result<Vec<Placement>> {
@@ -137,20 +137,21 @@ impl Shaper {
         let (mut new, mut placements) = (Active { link_rate, ..Active::default() }, Vec::new());
         let used: BTreeSet<_> = old.own_classes.values().collect();
         let mut free = (FIRST_OWN_CLASS..u16::MAX).filter(|minor| !used.contains(minor));
-        for &&(address, shape) in shaped {
-            let name = self.names.veth(address);
+        for &&(place, shape) in shaped {
+            let Place::Overlay(network, address) = place else { continue };
+            let name = self.names.of(network).veth(address);
             // The container may have gone since it was listed.
             let Ok(link) = self.netlink.index(&name).await else { continue };
             let own = shape.rate.and_then(|rate| {
-                Some((old.own_classes.get(&address).copied().or_else(|| free.next())?, rate))
+                Some((old.own_classes.get(&place).copied().or_else(|| free.next())?, rate))
             });
-            new.own_classes.extend(own.map(|(minor, _)| (address, minor)));
+            new.own_classes.extend(own.map(|(minor, _)| (place, minor)));
             let leaf = own.or(link_rate.map(|rate| (LINK_CLASS + 1 + shape.class as u16, rate)));
             new.leaves
                 .extend(leaf.map(|(minor, ceiling)| (minor, Leaf { ceiling, class: shape.class })));
             new.veths.insert(link, name);
             placements.push(Placement {
-                address,
+                place,
                 link,
                 class: leaf.map(|(minor, _)| MAJOR << 16 | u32::from(minor)),
                 limited: own.is_some(),
@@ -269,7 +270,8 @@ impl Shaper {
             .iter()
             .filter(|qdisc| qdisc["kind"] == "clsact")
             .filter_map(|qdisc| qdisc["dev"].as_str());
-        for veth in veths.filter(|link| link.starts_with(&self.names.veth_prefix())) {
+        let prefixes: Vec<_> = self.names.networks().await?.map(Names::veth_prefix).collect();
+        for veth in veths.filter(|link| prefixes.iter().any(|prefix| link.starts_with(prefix))) {
             let _ = tc(&format!("qdisc delete dev {veth} clsact")).await;
         }
         self.netlink.delete_link(&self.names.ifb()).await?;

@@ -8,7 +8,7 @@ use rtnetlink::LinkVxlan;
 use rtnetlink::packet_route::link::{InfoData, InfoVxlan, LinkAttribute, LinkInfo, LinkMessage};
 
 use super::netlink::{Netlink, Route};
-use super::{host_route, mac, quiet_ipv6};
+use super::{Names, host_route, mac, quiet_ipv6};
 use crate::records::NetworkRecord;
 use crate::{HostAddr, Network, OverlayAddr};
 
@@ -20,6 +20,7 @@ pub struct Tunnel {
     netlink: Netlink,
     link: u32,
     network: Network,
+    table: Option<u32>,
     routes: HashMap<OverlayAddr, HostAddr>,
     /// How many routes lead to each host.
     hosts: HashMap<HostAddr, usize>,
@@ -28,11 +29,12 @@ pub struct Tunnel {
 impl Tunnel {
     pub(super) async fn open(
         netlink: Netlink,
-        name: &str,
+        names: Names,
         settings: NetworkRecord,
         local: HostAddr,
         mtu: u32,
     ) -> io::Result<Self> {
+        let name = &names.tunnel();
         let wanted = [
             InfoVxlan::Id(settings.vni),
             InfoVxlan::Port(settings.vxlan_port),
@@ -49,12 +51,14 @@ impl Tunnel {
         }
         let link = netlink.index(name).await?;
         quiet_ipv6(name, settings.network.subnet6().is_some())?;
+        names.validate_sources_by_mark(name)?;
         netlink.bring_up(link).await?;
 
         let mut tunnel = Self {
             netlink,
             link,
             network: settings.network,
+            table: names.mark(),
             routes: HashMap::new(),
             hosts: HashMap::new(),
         };
@@ -79,7 +83,8 @@ impl Tunnel {
         }
         for ip in self.network.addresses(address) {
             let via = host.or(old).map(|host| next_hop(host, ip.is_ipv6()));
-            let route = Route { via, metric: METRIC, ..host_route(ip, self.link) };
+            let route =
+                Route { via, metric: METRIC, table: self.table, ..host_route(ip, self.link) };
             match host {
                 Some(_) => self.netlink.replace_route(route).await?,
                 None => self.netlink.delete_route(route).await?,

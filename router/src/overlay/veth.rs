@@ -8,16 +8,15 @@ use ipnet::IpNet;
 use rtnetlink::packet_route::link::{InfoData, InfoVeth, LinkAttribute};
 use rtnetlink::packet_route::route::RouteType;
 use rtnetlink::{LinkUnspec, LinkVeth};
-use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 
 use super::netlink::{Netlink, Route};
-use super::{DOORBELL_V6, Doing, OverlayError, host_route, mac, quiet_ipv6};
+use super::{DOORBELL_V6, Doing, LINK_GROUP, Names, OverlayError, host_route, mac, quiet_ipv6};
+use crate::netns::within;
 use crate::{Network, OverlayAddr};
 
-const INSIDE: &str = "eth0";
 /// Link-local, so the gateway is the same on every host and costs the subnet no address.
-const GATEWAY_V4: Ipv4Addr = Ipv4Addr::new(169, 254, 1, 1);
-const GATEWAY_V6: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 1);
+pub const GATEWAY_V4: Ipv4Addr = Ipv4Addr::new(169, 254, 1, 1);
+pub const GATEWAY_V6: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 1);
 const CONTAINER_MAC: u8 = 0x53;
 const GATEWAY_MAC: u8 = 0x47;
 
@@ -26,41 +25,56 @@ pub fn is_gateway(ip: IpAddr) -> bool {
     ip == GATEWAY_V4 || ip == GATEWAY_V6
 }
 
-pub async fn plug(
+/// The container's end of its link.
+#[derive(Clone, Copy)]
+pub struct Inside<'a> {
+    pub netns: BorrowedFd<'a>,
+    pub name: &'a str,
+}
+
+pub fn container_mac(address: OverlayAddr) -> [u8; 6] {
+    mac(CONTAINER_MAC, address.0)
+}
+
+pub(super) async fn plug(
     host: &Netlink,
-    name: &str,
+    names: Names,
     network: &Network,
     address: OverlayAddr,
     mtu: u32,
-    netns: BorrowedFd<'_>,
+    Inside { netns, name: inner }: Inside<'_>,
 ) -> Result<(), OverlayError> {
+    let name = &names.veth(address);
     let inside = within(netns, Netlink::open).doing("enter the container's network namespace")?;
-    if inside.link(INSIDE).await.doing("list the container's links")?.is_some() {
-        let cause = io::Error::other("it already has one, so another network is attached to it");
-        return Err(cause).doing(format!("give the container an {INSIDE}"));
+    if inside.link(inner).await.doing("list the container's links")?.is_some() {
+        let cause = io::Error::other(
+            "it has one from another network; to speed that one up, use the network \"attach\"",
+        );
+        return Err(cause).doing(format!("give the container an {inner}"));
     }
-    let (inside_mac, gateway_mac) = (mac(CONTAINER_MAC, address.0), mac(GATEWAY_MAC, address.0));
+    let (inside_mac, gateway_mac) = (container_mac(address), mac(GATEWAY_MAC, address.0));
     let has_ipv6 = network.subnet6().is_some();
 
     // A veth has a queue per CPU unless told otherwise, and uses only one.
     let one_queue = [LinkAttribute::NumTxQueues(1), LinkAttribute::NumRxQueues(1)];
-    let mut peer = LinkUnspec::new_with_name(INSIDE)
+    let mut peer = LinkUnspec::new_with_name(inner)
         .mtu(mtu)
         .address(inside_mac.into())
         .setns_by_fd(netns.as_raw_fd())
         .build();
     peer.attributes.extend(one_queue.clone());
-    let pair = LinkVeth::new(name, INSIDE).mtu(mtu).address(gateway_mac.into());
+    let pair = LinkVeth::new(name, inner).mtu(mtu).address(gateway_mac.into());
     let mut pair = pair.set_info_data(InfoData::Veth(InfoVeth::Peer(peer))).build();
-    pair.attributes.extend(one_queue);
+    pair.attributes.extend(one_queue.into_iter().chain([LinkAttribute::Group(LINK_GROUP)]));
     host.add_link(pair).await.doing(format!("create the link {name}"))?;
 
     let outer = async {
         let link = host.index(name).await?;
         quiet_ipv6(name, has_ipv6)?;
+        names.validate_sources_by_mark(name)?;
         host.bring_up(link).await?;
-        within(netns, || quiet_ipv6(INSIDE, has_ipv6))?;
-        let eth0 = inside.index(INSIDE).await?;
+        within(netns, || quiet_ipv6(inner, has_ipv6))?;
+        let eth0 = inside.index(inner).await?;
         inside.bring_up(eth0).await?;
         io::Result::Ok((link, eth0))
     };
@@ -76,19 +90,24 @@ pub async fn plug(
         let configure = async {
             host.add_address(link, gateway, IpNet::from(gateway).prefix_len()).await?;
             host.set_neighbour(link, ip, inside_mac, true).await?;
-            host.add_route(host_route(ip, link)).await?;
+            host.add_route(Route { table: names.mark(), ..host_route(ip, link) }).await?;
             inside.add_address(eth0, ip, prefix_len).await?;
             inside.set_neighbour(eth0, gateway, gateway_mac, true).await?;
-            inside
-                .add_route(Route { link: Some(eth0), via: Some(gateway), ..Route::to(everything) })
-                .await
+            let through = |to| Route { link: Some(eth0), via: Some(gateway), ..Route::to(to) };
+            match inside.add_route(through(everything)).await {
+                // Another network came first, and keeps the way out.
+                Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+                    inside.add_route(through(IpNet::new_assert(ip, prefix_len).trunc())).await
+                }
+                other => other,
+            }
         };
         configure.await.doing(format!("route {ip} to the container"))?;
     }
     prepare_loopback(&inside).await.doing("bring up the container's loopback")
 }
 
-async fn prepare_loopback(inside: &Netlink) -> io::Result<()> {
+pub async fn prepare_loopback(inside: &Netlink) -> io::Result<()> {
     let lo = inside.index("lo").await?;
     inside.bring_up(lo).await?;
     // This fails where IPv6 is off, and there no IPv6 doorbell is ever needed.
@@ -96,21 +115,4 @@ async fn prepare_loopback(inside: &Netlink) -> io::Result<()> {
         .replace_route(Route { kind: RouteType::Local, ..host_route(DOORBELL_V6.into(), lo) })
         .await;
     Ok(())
-}
-
-/// Runs `work` on a thread of its own in `netns`. Sockets, and files under `/proc/sys/net`,
-/// belong to the namespace of the thread that opens them.
-fn within<T: Send>(
-    netns: BorrowedFd<'_>,
-    work: impl FnOnce() -> io::Result<T> + Send,
-) -> io::Result<T> {
-    let runtime = tokio::runtime::Handle::current();
-    std::thread::scope(|scope| {
-        let thread = std::thread::Builder::new().spawn_scoped(scope, || {
-            let _context = runtime.enter();
-            move_into_link_name_space(netns, Some(LinkNameSpaceType::Network))?;
-            work()
-        })?;
-        thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-    })
 }

@@ -9,12 +9,13 @@ mod channel;
 mod client;
 mod health;
 mod server;
+mod session;
 mod wire;
 
 pub use client::Peers;
 pub use health::{Health, answer_probes};
 pub use server::{Subscriber, serve};
-pub use wire::Answer;
+pub use wire::{Answer, Target};
 
 /// How long a connect, a listen or a container's removal waits for another router.
 const PATIENCE: std::time::Duration = std::time::Duration::from_secs(1);

@@ -1,6 +1,6 @@
 //! Answers other routers' lookups, and recalls the answers.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,12 +12,14 @@ use tokio::time::timeout;
 
 use super::PATIENCE;
 use super::channel::{Channel, ChannelError};
-use super::wire::{Answer, Ask, Tell};
-use crate::{OverlayAddr, Router};
+use super::wire::{Answer, Ask, Target, Tell};
+use crate::{Place, Router};
 
 /// Strangers may hold this many sockets. One more evicts the oldest, so that they cannot keep
 /// an honest router out by staying silent.
 const MAX_UNPROVEN: usize = 128;
+/// Each costs a socket. An honest router has no more probes out than this.
+const MAX_WATCHES: usize = 256;
 const PROOF_TIME: Duration = Duration::from_secs(5);
 
 /// Another router's session with us.
@@ -34,7 +36,7 @@ impl PartialEq for Subscriber {
 }
 
 impl Subscriber {
-    pub async fn recall(&self, container: OverlayAddr, port: u16) {
+    pub async fn recall(&self, container: Place, port: u16) {
         let (confirm, confirmed) = oneshot::channel();
         let _ = self.outbox.send((Tell::Recall { container, port }, Some(confirm)));
         if timeout(PATIENCE, confirmed).await.is_err() {
@@ -81,10 +83,22 @@ async fn session(mut channel: Channel<TcpStream>, mut ask: Ask, router: Arc<Rout
     let (outbox, mut outgoing) = mpsc::unbounded_channel();
     let subscriber = Subscriber { outbox, hang_up: Arc::default() };
     let mut unconfirmed = VecDeque::<oneshot::Sender<()>>::new();
+    let mut watches = HashMap::new();
+    let testify = |id, yes| drop(subscriber.outbox.send((Tell::Witness { id, yes }, None)));
     let converse = async {
         loop {
             match ask {
-                Ask::Lookup { destination } => answer(&router, &subscriber, destination),
+                Ask::Lookup(target) => answer(&router, &subscriber, target),
+                Ask::Watch { id, container, probe } => {
+                    let witness = (watches.len() < MAX_WATCHES)
+                        .then(|| router.watch_here(container, &probe))
+                        .flatten();
+                    testify(id, witness.is_some());
+                    watches.extend(witness.map(|witness| (id, witness)));
+                }
+                Ask::Seen { id } => {
+                    testify(id, watches.remove(&id).is_some_and(|witness| witness.has_seen()))
+                }
                 Ask::Recalled => drop(unconfirmed.pop_front().map(|confirm| confirm.send(()))),
                 Ask::Unknown => {}
             }
@@ -110,10 +124,11 @@ async fn session(mut channel: Channel<TcpStream>, mut ask: Ask, router: Arc<Rout
     }
 }
 
-fn answer(router: &Router, asker: &Subscriber, destination: SocketAddr) {
-    let send = |answer| drop(asker.outbox.send((Tell::Answer { destination, answer }, None)));
-    match router.network().owner(destination.ip()).and_then(|address| router.endpoint(address)) {
-        Some(endpoint) => endpoint.answer(asker, destination, send),
+fn answer(router: &Router, asker: &Subscriber, target: Target) {
+    let send = |answer| drop(asker.outbox.send((Tell::Answer { target, answer }, None)));
+    match router.endpoint(target.container).filter(|endpoint| endpoint.has(target.destination.ip()))
+    {
+        Some(endpoint) => endpoint.answer(asker, target.destination, send),
         None => send(Answer::NoListener),
     }
 }

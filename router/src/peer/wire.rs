@@ -4,14 +4,30 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::OverlayAddr;
+use crate::Place;
+use crate::attached::Probe;
+
+/// An address and port in one container.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Target {
+    pub container: Place,
+    pub destination: SocketAddr,
+}
 
 /// From the router that opened the session.
 #[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "kebab-case")]
 pub enum Ask {
-    Lookup {
-        destination: SocketAddr,
+    Lookup(Target),
+    /// Look out for this packet: in a container, or else on the host.
+    Watch {
+        id: u32,
+        container: Option<Place>,
+        probe: Probe,
+    },
+    /// Has that packet come? This ends the watch.
+    Seen {
+        id: u32,
     },
     /// Confirms the oldest recall that has not been confirmed.
     Recalled,
@@ -25,12 +41,18 @@ pub enum Ask {
 #[serde(tag = "type", rename_all = "kebab-case")]
 pub enum Tell {
     Answer {
-        destination: SocketAddr,
+        #[serde(flatten)]
+        target: Target,
         answer: Answer,
     },
     Recall {
-        container: OverlayAddr,
+        container: Place,
         port: u16,
+    },
+    /// The reply to both `Watch` and `Seen`.
+    Witness {
+        id: u32,
+        yes: bool,
     },
     #[serde(other)]
     Unknown,
@@ -54,15 +76,15 @@ mod tests {
 
     #[test]
     fn version_1_messages_keep_their_form() {
-        let destination = "10.32.0.2:80".parse().unwrap();
-        let text = r#"{"type":"lookup","destination":"10.32.0.2:80"}"#;
-        assert_eq!(serde_json::from_str::<Ask>(text).unwrap(), Ask::Lookup { destination });
-        let text = r#"{"type":"answer","destination":"10.32.0.2:80","answer":{"twin":{"port":61000,"grant":18446744073709551615}}}"#;
+        let target = Target {
+            container: "10.32.0.2@7".parse().unwrap(),
+            destination: "10.32.0.2:80".parse().unwrap(),
+        };
+        let text = r#"{"type":"lookup","container":"10.32.0.2@7","destination":"10.32.0.2:80"}"#;
+        assert_eq!(serde_json::from_str::<Ask>(text).unwrap(), Ask::Lookup(target));
+        let text = r#"{"type":"answer","container":"10.32.0.2@7","destination":"10.32.0.2:80","answer":{"twin":{"port":61000,"grant":18446744073709551615}}}"#;
         let answer = Answer::Twin { port: 61000, grant: u64::MAX };
-        assert_eq!(
-            serde_json::from_str::<Tell>(text).unwrap(),
-            Tell::Answer { destination, answer }
-        );
+        assert_eq!(serde_json::from_str::<Tell>(text).unwrap(), Tell::Answer { target, answer });
     }
 
     #[test]

@@ -119,7 +119,7 @@ fn any(selectors: &[Selector], party: Party<'_>) -> bool {
 }
 
 impl Match {
-    fn matches(&self, flow: &Flow<'_>) -> bool {
+    pub fn matches(&self, flow: &Flow<'_>) -> bool {
         let in_ports = || {
             flow.protocol != Protocol::Icmp
                 && self.ports.iter().any(|range| (range.first..=range.last).contains(&flow.port))

@@ -11,7 +11,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 
 use super::{Action, Policy, Protocol, Rule, Selector};
-use crate::{ContainerRecord, Network, OverlayAddr};
+use crate::{ContainerRecord, GATEWAY_V4, Network, OverlayAddr};
 
 /// A container that a list of selectors matches by name or label.
 pub type Member = (usize, OverlayAddr);
@@ -58,6 +58,7 @@ impl Ruleset {
         let mut compiler = Compiler { network, lists: HashMap::new(), elements: HashMap::new() };
         let mark = u32::from(generation) << 24;
         // A flow is judged once under each ruleset, and remembers that in its mark's top byte.
+        // What NAT brings to the gateway is for the name server, which judges for itself.
         let mut body = format!(
             r#"chain forward {{
                 type filter hook forward priority filter
@@ -66,6 +67,7 @@ impl Ruleset {
             }}
             chain input {{
                 type filter hook input priority filter
+                iifname "{veths}" ip daddr {GATEWAY_V4} ct status dnat accept
                 iifname "{veths}" ct direction original goto judge
             }}
             chain allow {{

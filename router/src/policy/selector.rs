@@ -12,6 +12,7 @@ pub enum Selector {
     Prefix(IpNet),
     Name(String),
     Label(String, String),
+    Network(String),
 }
 
 /// One end of a connection.
@@ -23,11 +24,16 @@ pub struct Party<'a> {
     pub container: Option<&'a ContainerRecord>,
 }
 
-impl Party<'_> {
+impl<'a> Party<'a> {
+    /// A container on a network that Slim did not make.
+    pub fn attached(ip: IpAddr, container: Option<&'a ContainerRecord>) -> Self {
+        Self { ip, other_family: None, container }
+    }
+
     pub(super) fn is_same_container(self, other: Party<'_>) -> bool {
         self.container
             .zip(other.container)
-            .is_some_and(|(ours, theirs)| ours.address == theirs.address)
+            .is_some_and(|(ours, theirs)| ours.place() == theirs.place())
     }
 }
 
@@ -39,17 +45,23 @@ impl Selector {
                     || party.other_family.is_some_and(|ip| prefix.contains(&ip))
             }
             Self::Name(name) => party.container.is_some_and(|container| container.name == *name),
+            Self::Network(name) => {
+                party.container.is_some_and(|container| container.network.name() == name)
+            }
             Self::Label(key, value) => {
                 party.container.is_some_and(|container| container.labels.get(key) == Some(value))
             }
         }
     }
 
-    /// The names and labels that match `container`.
+    /// The selectors, other than prefixes, that match `container`.
     pub(super) fn all_of(container: &ContainerRecord) -> impl Iterator<Item = Self> {
         let labels =
             container.labels.iter().map(|(key, value)| Self::Label(key.clone(), value.clone()));
-        labels.chain([Self::Name(container.name.clone())])
+        labels.chain([
+            Self::Name(container.name.clone()),
+            Self::Network(container.network.name().into()),
+        ])
     }
 
     /// Whether this matches all that `other` ever could.
@@ -69,6 +81,7 @@ impl FromStr for Selector {
         let (kind, rest) = (kind.trim().to_ascii_lowercase(), rest.trim());
         match (kind.as_str(), rest.split_once('=')) {
             ("name", _) if !rest.is_empty() => return Ok(Self::Name(rest.into())),
+            ("network", _) if !rest.is_empty() => return Ok(Self::Network(rest.into())),
             ("label", Some((key, value))) if !key.is_empty() => {
                 return Ok(Self::Label(key.trim().into(), value.trim().into()));
             }
@@ -85,9 +98,9 @@ impl FromStr for Selector {
                 prefix.trunc(),
                 prefix.addr()
             )),
-            Err(_) => {
-                Err(format!("{text:?} is not an address, a prefix, \"name:N\" or \"label:K=V\""))
-            }
+            Err(_) => Err(format!(
+                "{text:?} is not an address, a prefix, \"name:N\", \"label:K=V\" or \"network:N\""
+            )),
         }
     }
 }

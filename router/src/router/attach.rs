@@ -1,16 +1,21 @@
-//! Giving a container its address and link, and taking them back.
+//! Putting a container on a network, and taking it off.
 
+use std::io;
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
-use std::time::Duration;
 
 use ipnet::Ipv4Net;
 
-use super::Router;
-use crate::overlay::OverlayError;
-use crate::records::{Key, encode};
+use super::{NetworksError, Router};
+use crate::attached::{self, Attachment};
+use crate::names::NameServer;
+use crate::overlay::{self, Inside, OverlayError};
+use crate::policy::Protocol;
 use crate::store::StoreError;
-use crate::{ContainerRecord, Endpoint, OverlayAddr};
+use crate::{
+    ATTACHED_NETWORK, ContainerRecord, DEFAULT_NETWORK, Endpoint, Membership, Network, NetworkId,
+    OverlayAddr, Published,
+};
 
 #[derive(Debug, thiserror::Error)]
 pub enum AttachError {
@@ -18,194 +23,219 @@ pub enum AttachError {
     OutsideSubnet { address: OverlayAddr, subnet: Ipv4Net },
     #[error("the address {address} is already taken by {holder}")]
     Taken { address: OverlayAddr, holder: String },
-    #[error("every address in {0} is taken; remove a container, or use a larger network.subnet")]
+    #[error("every address in {0} is taken; remove a container, or use a larger subnet")]
     Exhausted(Ipv4Net),
+    #[error("cannot publish {port}: {cause}")]
+    Publish { port: Published, cause: String },
+    #[error(
+        "the container is attached to another network, which decides its address and ports; remove slim.ip and slim.publish, or give it no other network"
+    )]
+    NotOurs,
+    #[error("cannot read the container's addresses: {0}")]
+    Addresses(io::Error),
+    #[error("cannot start the container's name server: {0}")]
+    Names(io::Error),
     #[error("cannot get an address: {0}")]
     Store(#[from] StoreError),
     #[error("cannot bring the container under the policy: {0}")]
-    Policy(std::io::Error),
+    Policy(io::Error),
+    #[error(transparent)]
+    Network(#[from] NetworksError),
     #[error(transparent)]
     Overlay(#[from] OverlayError),
 }
 
-fn taken(address: OverlayAddr, holder: Option<&ContainerRecord>) -> AttachError {
-    let holder = holder.map_or("another container".into(), |holder| {
-        format!("the container {:?} on node {:?}", holder.name, holder.node)
-    });
-    AttachError::Taken { address, holder }
+/// A container that is to be attached.
+pub struct Joining<'a> {
+    /// Its address is yet to be filled in.
+    pub record: ContainerRecord,
+    /// Without one, it gets any that is free.
+    pub address: Option<OverlayAddr>,
+    pub inside: Inside<'a>,
+    /// Whether to hold its published ports. A CNI runtime does that itself.
+    pub reserve: bool,
 }
 
 impl Router {
-    /// Fails as [`Self::attach`] would for want of an address, but takes none.
-    pub async fn check_address(&self, wanted: Option<OverlayAddr>) -> Result<(), AttachError> {
-        let Some(address) = wanted else {
-            let full = self.directory.read().containers.len() >= self.cursor.lock().size() as usize;
-            return if full {
-                Err(AttachError::Exhausted(self.network().subnet()))
-            } else {
-                Ok(())
-            };
-        };
-        self.check_in_subnet(address)?;
-        match self.store.get(&Key::Container(address).path()).await? {
-            Some(entry) => Err(taken(address, serde_json::from_str(&entry.value).ok().as_ref())),
-            None => Ok(()),
-        }
-    }
-
-    fn check_in_subnet(&self, address: OverlayAddr) -> Result<(), AttachError> {
-        let outside = AttachError::OutsideSubnet { address, subnet: self.network().subnet() };
-        self.network().owner(address.0.into()).map(drop).ok_or(outside)
-    }
-
-    /// Puts the network namespace `netns` on the overlay, at `wanted` or at any free address.
-    /// `describe` makes the container's record, given its address.
-    pub async fn attach(
+    /// The network called `name`. With no name it is the one that `netns` has already, if it has
+    /// one, and otherwise the default.
+    pub async fn membership(
         &self,
-        wanted: Option<OverlayAddr>,
-        describe: impl Fn(OverlayAddr) -> ContainerRecord,
-        netns: BorrowedFd<'_>,
-    ) -> Result<Arc<Endpoint>, AttachError> {
-        let endpoint = match wanted {
-            Some(address) => {
-                self.check_in_subnet(address)?;
-                self.claim(describe(address)).await?
+        name: Option<&str>,
+        netns: Option<BorrowedFd<'_>>,
+    ) -> Result<Membership, AttachError> {
+        let addresses = match (name, netns) {
+            (None | Some(ATTACHED_NETWORK), Some(netns)) => {
+                attached::addresses_in(netns).await.map_err(AttachError::Addresses)?
             }
-            None => self.claim_any(describe).await?,
+            _ => Vec::new(),
         };
-        // The policy must know the container before its first packet.
-        let plug = async {
-            self.update_members(&[endpoint.address()], false).await.map_err(AttachError::Policy)?;
-            Ok(self.overlay.plug(endpoint.address(), netns).await?)
-        };
-        if let Err(error) = plug.await {
-            self.release(&endpoint).await;
-            return Err(error);
-        }
-        Ok(endpoint)
+        Ok(
+            match name.unwrap_or(if addresses.is_empty() {
+                DEFAULT_NETWORK
+            } else {
+                ATTACHED_NETWORK
+            }) {
+                DEFAULT_NETWORK => Membership::Default,
+                ATTACHED_NETWORK => Membership::Attached { key: rand::random(), addresses },
+                name => Membership::Named(self.named_network(name).await?),
+            },
+        )
     }
 
+    pub async fn attach(
+        self: &Arc<Self>,
+        Joining { mut record, address, inside, reserve }: Joining<'_>,
+    ) -> Result<Arc<Endpoint>, AttachError> {
+        self.check_ports(&record.published, reserve)?;
+        let endpoint = match (record.network.ranges(self.network()), address) {
+            (Some(network), None) => self.claim_any(&network, record).await?,
+            (Some(network), Some(address)) => {
+                super::claims::check_in_subnet(&network, address)?;
+                self.claim(ContainerRecord { address, ..record }).await?
+            }
+            (None, _) if address.is_some() || !record.published.is_empty() => {
+                return Err(AttachError::NotOurs);
+            }
+            (None, _) => {
+                overlay::prepare_attached(inside.netns).await?;
+                record.address = attached::first(record.attached_addresses());
+                self.claim(record).await?
+            }
+        };
+        let set_up = async {
+            if let Some(network) = endpoint.network() {
+                self.plug(network, &endpoint.record(), inside).await?;
+            }
+            self.serve(&endpoint, inside.netns, reserve)
+        };
+        match set_up.await {
+            Ok(()) => Ok(endpoint),
+            Err(error) => {
+                self.detach(&endpoint).await;
+                Err(error)
+            }
+        }
+    }
+
+    /// Fails as [`Self::attach`] would for these ports.
+    pub fn check_ports(&self, ports: &[Published], reserve: bool) -> Result<(), AttachError> {
+        for (index, &port) in ports.iter().enumerate() {
+            let refuse = |cause| Err(AttachError::Publish { port, cause });
+            let collides =
+                |others: &[Published]| others.iter().any(|other| port.collides_with(other));
+            let (node, number) = (self.node(), port.host.port());
+            if [node.router_port, self.vxlan_port()].contains(&number)
+                || (node.twin_ports.first..=node.twin_ports.last).contains(&number)
+            {
+                return refuse("Slim uses that port itself".into());
+            } else if collides(&ports[..index]) {
+                return refuse("that host port is given twice".into());
+            } else if let Some(holder) =
+                self.local_records().iter().find(|other| collides(&other.published))
+            {
+                return refuse(format!("the container {:?} has that host port", holder.name));
+            } else if let Some(Err(error)) = reserve.then(|| port.reserve()) {
+                return refuse(error.to_string());
+            }
+        }
+        Ok(())
+    }
+
+    async fn plug(
+        &self,
+        network: &Network,
+        record: &ContainerRecord,
+        inside: Inside<'_>,
+    ) -> Result<(), AttachError> {
+        let mut segments = self.overlay.segments.lock().await;
+        if !segments.by_id.contains_key(&network.id()) {
+            let segment = segments.raise(*network, Vec::new(), true).await?;
+            self.install(&self.policy(), vec![segment]).await.map_err(AttachError::Policy)?;
+            self.refresh(segment, None).await.map_err(AttachError::Policy)?;
+        }
+        if !record.published.is_empty() {
+            segments.publish(network.id(), record.address, &record.published).await?;
+        }
+        drop(segments);
+        // The policy must know the container before its first packet.
+        self.update_member(record.place()).await.map_err(AttachError::Policy)?;
+        self.overlay.plug(network, record.address, inside, !record.published.is_empty()).await?;
+        forget_flows(&record.published).await;
+        Ok(())
+    }
+
+    /// Starts what the router does for a container that is on its network. `netns` is its namespace.
+    pub fn serve(
+        self: &Arc<Self>,
+        endpoint: &Arc<Endpoint>,
+        netns: BorrowedFd<'_>,
+        reserve: bool,
+    ) -> Result<(), AttachError> {
+        let (record, mut services) = (endpoint.record(), endpoint.services.lock());
+        services.reserved_ports = record
+            .published
+            .iter()
+            .filter(|_| reserve)
+            .filter_map(|port| port.reserve().ok())
+            .collect();
+        match endpoint.network().zip(self.link_of(endpoint.place())) {
+            Some((network, link)) => {
+                let server = NameServer::open(self, *network, record.address, &link)
+                    .map_err(AttachError::Names)?;
+                services.tasks.spawn(server.run());
+            }
+            None => {
+                let _ = endpoint
+                    .attachment
+                    .set(Attachment::new(netns).map_err(AttachError::Addresses)?);
+                services.tasks.spawn(Arc::clone(self).follow_addresses(Arc::clone(endpoint)));
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether a container still has the link that it was given.
+    pub async fn is_plugged(&self, endpoint: &Endpoint) -> bool {
+        self.overlay.is_plugged(endpoint.place()).await
+    }
+
+    /// Goes on past a failure.
     pub async fn detach(&self, endpoint: &Endpoint) {
+        let mut services = std::mem::take(&mut *endpoint.services.lock());
+        services.tasks.shutdown().await;
         // Before the address is free again, nobody may still believe that it is here.
         endpoint.unpublish_all();
         endpoint.recall(None).await;
-        if let Err(error) = self.overlay.unplug(endpoint.address()).await {
-            tracing::error!("{error}");
+        let (record, network) = (endpoint.record(), endpoint.place().network());
+        let mut errors = Vec::from_iter(self.overlay.unplug(endpoint.place()).await.err());
+        if let Some(network) = network.filter(|_| !record.published.is_empty()) {
+            errors.extend(
+                self.overlay
+                    .segments
+                    .lock()
+                    .await
+                    .publish(network, record.address, &[])
+                    .await
+                    .err(),
+            );
+            forget_flows(&record.published).await;
         }
+        drop(services);
         self.release(endpoint).await;
-    }
-
-    async fn claim_any(
-        &self,
-        describe: impl Fn(OverlayAddr) -> ContainerRecord,
-    ) -> Result<Arc<Endpoint>, AttachError> {
-        let attempts = self.cursor.lock().size();
-        for _ in 0..attempts {
-            let free = {
-                let (directory, endpoints) = (self.directory.read(), self.endpoints.read());
-                self.cursor.lock().next(|address| {
-                    !directory.containers.contains_key(&address)
-                        && !endpoints.contains_key(&address)
-                })
-            };
-            let Some(address) = free else { break };
-            match self.claim(describe(address)).await {
-                Err(AttachError::Taken { .. }) => {}
-                other => return other,
+        if let Some(named) = network.filter(|&network| network != NetworkId::DEFAULT) {
+            let mut segments = self.overlay.segments.lock().await;
+            if !self.endpoints.read().keys().any(|place| place.network() == Some(named)) {
+                segments.by_id.remove(&named);
+                errors.extend(segments.sweep().await);
             }
         }
-        Err(AttachError::Exhausted(self.network().subnet()))
+        errors.iter().for_each(|error| tracing::error!("{error}"));
     }
+}
 
-    async fn claim(&self, record: ContainerRecord) -> Result<Arc<Endpoint>, AttachError> {
-        let (address, value) = (record.address, encode(&record));
-        let endpoint = Endpoint::new(record);
-        match self.endpoints.write().entry(address) {
-            std::collections::hash_map::Entry::Occupied(holder) => {
-                return Err(taken(address, Some(holder.get().record())));
-            }
-            vacant => vacant.or_insert_with(|| Arc::clone(&endpoint)),
-        };
-        let error = match self.store.swap(&Key::Container(address).path(), None, Some(&value)).await
-        {
-            Ok(Ok(())) => return Ok(endpoint),
-            Ok(Err(holder)) => taken(
-                address,
-                holder.and_then(|holder| serde_json::from_str(&holder).ok()).as_ref(),
-            ),
-            Err(error) => error.into(),
-        };
-        // A write that timed out may yet have happened. Tidying up takes it back.
-        self.endpoints.write().remove(&address);
-        self.tidy.notify_one();
-        Err(error)
-    }
-
-    async fn release(&self, endpoint: &Endpoint) {
-        let address = endpoint.address();
-        let reachable = self.store_trouble.lock().is_none();
-        let key = Key::Container(address).path();
-        let released = reachable
-            && self.store.swap(&key, Some(&encode(&**endpoint.record())), None).await.is_ok();
-        self.endpoints.write().remove(&address);
-        if !released {
-            tracing::warn!("{address} stays taken until the store can be written again");
-            self.tidy.notify_one();
-        }
-    }
-
-    /// Whether `record` says that a container is here which is not.
-    fn is_stale(&self, record: &ContainerRecord) -> bool {
-        record.node == self.node.name
-            && self
-                .endpoint(record.address)
-                .is_none_or(|endpoint| endpoint.record().id != record.id)
-    }
-
-    pub(crate) fn stale_claim(&self, address: OverlayAddr) -> Option<OverlayAddr> {
-        let record = self.directory.read().containers.get(&address).cloned()?;
-        self.is_stale(&record).then_some(address)
-    }
-
-    /// Writes the claims of containers that an earlier daemon attached, if the store lacks them.
-    pub(super) async fn renew_claims(&self) -> Result<(), StoreError> {
-        let endpoints: Vec<_> = self.endpoints.read().values().cloned().collect();
-        for endpoint in endpoints {
-            let _ = self
-                .store
-                .swap(
-                    &Key::Container(endpoint.address()).path(),
-                    None,
-                    Some(&encode(&**endpoint.record())),
-                )
-                .await?;
-        }
-        Ok(())
-    }
-
-    pub(super) async fn release_stale_claims(&self) -> Result<(), StoreError> {
-        let known: Vec<_> = self.directory.read().containers.keys().copied().collect();
-        for address in known.into_iter().filter_map(|address| self.stale_claim(address)) {
-            let key = Key::Container(address).path();
-            let Some(entry) = self.store.get(&key).await? else { continue };
-            if serde_json::from_str(&entry.value).is_ok_and(|record| self.is_stale(&record)) {
-                if self.endpoint(address).is_none()
-                    && let Err(error) = self.overlay.unplug(address).await
-                {
-                    tracing::error!("{error}");
-                }
-                let _ = self.store.swap(&key, Some(&entry.value), None).await?;
-            }
-        }
-        Ok(())
-    }
-
-    pub(super) async fn keep_tidy(self: Arc<Self>) {
-        loop {
-            self.tidy.notified().await;
-            while self.release_stale_claims().await.is_err() {
-                tokio::time::sleep(Duration::from_secs(1)).await;
-            }
-        }
+async fn forget_flows(ports: &[Published]) {
+    for port in ports.iter().filter(|port| port.protocol == Protocol::Udp) {
+        overlay::forget_flows(port).await;
     }
 }

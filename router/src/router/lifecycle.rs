@@ -1,5 +1,6 @@
 //! Starting and stopping a router.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,11 +12,11 @@ use tokio::time::timeout;
 
 use super::Router;
 use super::remembered::{Snapshot, lone_key};
-use crate::allocate::Cursor;
 use crate::follow::Follower;
-use crate::overlay::Overlay;
+use crate::names::Upstream;
+use crate::overlay::{self, Overlay};
 use crate::peer::{self, Peers};
-use crate::records::{Key, NetworkRecord};
+use crate::records::Key;
 use crate::store::{Change, Embedded, Etcd, Store, StoreError, resolve_endpoints};
 use crate::{Config, ContainerRecord, Endpoint, StartError, membership};
 
@@ -29,11 +30,7 @@ impl Router {
         config: Config,
         running: Vec<ContainerRecord>,
     ) -> Result<Arc<Self>, StartError> {
-        let settings = NetworkRecord {
-            network: config.network,
-            vxlan_port: config.vxlan_port,
-            vni: config.vni,
-        };
+        let settings = config.settings();
         let (store, etcd, key) = match &config.cluster {
             Some(cluster) => {
                 let store =
@@ -73,10 +70,16 @@ impl Router {
             );
         }
 
-        let endpoints = running.into_iter().map(|record| (record.address, Endpoint::new(record)));
+        let endpoints = running
+            .into_iter()
+            .map(|record| (record.place(), Endpoint::new(record, &config.network)));
         let router = Arc::new(Self {
-            cursor: Mutex::new(Cursor::new(config.network.subnet(), &node.name)),
-            peers: Peers::new(key.clone(), config.network),
+            cursors: Mutex::default(),
+            amending: tokio::sync::Mutex::default(),
+            upstream: Upstream::new(config.name_servers),
+            probes: Semaphore::new(16),
+            runtime: tokio::runtime::Handle::current(),
+            peers: Peers::new(key.clone()),
             endpoints: RwLock::new(endpoints.collect()),
             settings,
             node,
@@ -109,14 +112,8 @@ impl Router {
     ) -> Result<(), StartError> {
         // The firewall of a running host already knows the other nodes, and must not forget them.
         let fresh = self.endpoints.read().is_empty();
-        if fresh {
-            self.overlay.set_up(&[]).await?;
-        }
-        let tunnel = match listeners {
-            Some(_) => Some(self.overlay.open_tunnel(&self.node).await?),
-            None => None,
-        };
-        let mut follower = Follower { router: Arc::clone(self), tunnel, walled: Vec::new() };
+        self.raise_networks(fresh).await?;
+        let follower = Follower { router: Arc::clone(self) };
         let (feed, lease) = match remembered {
             Some(changes) => {
                 follower.start_from_memory(&changes).await;
@@ -131,7 +128,7 @@ impl Router {
             }
         };
         if !fresh {
-            self.overlay.set_up(&follower.walled).await?;
+            self.overlay.segments.lock().await.set_nodes(self.other_nodes(), true).await?;
         }
 
         let mut tasks = self.tasks.lock();
@@ -144,6 +141,22 @@ impl Router {
             tasks.spawn(peer::serve(sessions, Arc::clone(self)));
             tasks.spawn(peer::answer_probes(probes));
         }
+        Ok(())
+    }
+
+    /// Sets up the default network and those of the running containers, and removes any other.
+    async fn raise_networks(&self, fresh: bool) -> Result<(), StartError> {
+        let mut wanted = BTreeMap::from([(self.network().id(), (*self.network(), Vec::new()))]);
+        for record in self.local_records() {
+            let Some(network) = record.network.ranges(self.network()) else { continue };
+            let (_, published) = wanted.entry(network.id()).or_insert((network, Vec::new()));
+            published.extend(record.published.iter().map(|&port| (record.address, port)));
+        }
+        let mut segments = self.overlay.segments.lock().await;
+        for (network, published) in wanted.into_values() {
+            segments.raise(network, published, fresh).await?;
+        }
+        segments.sweep().await.iter().for_each(|error| tracing::warn!("{error}"));
         Ok(())
     }
 
@@ -173,4 +186,32 @@ impl Router {
         errors.extend(left.ok().and_then(Result::err).map(StartError::from));
         errors
     }
+}
+
+/// Removes a host's links, routes and rules, and its keys in etcd. No daemon may be running. It
+/// goes on past a failure.
+pub async fn purge(config: &Config) -> Vec<StartError> {
+    let mut errors: Vec<_> =
+        overlay::purge(config).await.into_iter().map(StartError::from).collect();
+    if let Some(cluster) = &config.cluster {
+        let leave = async {
+            let store = Store::Etcd(Box::new(Etcd::connect(&cluster.etcd, &cluster.tls).await?));
+            membership::forget(
+                &store,
+                &membership::describe_node(config, &resolve_endpoints(&cluster.etcd).await?)?,
+            )
+            .await
+        };
+        errors.extend(leave.await.err());
+    }
+    errors
+}
+
+/// Checks that a daemon with `config` could join its cluster, and returns the cluster's hosts.
+pub async fn check_cluster(config: &Config) -> Result<usize, StartError> {
+    let Some(cluster) = &config.cluster else { return Ok(1) };
+    let store = Store::Etcd(Box::new(Etcd::connect(&cluster.etcd, &cluster.tls).await?));
+    let node = membership::describe_node(config, &resolve_endpoints(&cluster.etcd).await?)?;
+    membership::check(&store, config.settings(), &node).await?;
+    Ok(store.list(&Key::Node(String::new()).path()).await?.len())
 }

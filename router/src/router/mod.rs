@@ -1,6 +1,9 @@
 //! The router of one host.
 
 mod attach;
+mod catalogue;
+mod claims;
+mod diagnose;
 mod enforce;
 mod lifecycle;
 mod orders;
@@ -17,12 +20,16 @@ use tokio::task::JoinSet;
 
 use crate::allocate::Cursor;
 use crate::directory::Directory;
+use crate::names::Upstream;
 use crate::overlay::Overlay;
-use crate::peer::Peers;
+use crate::peer::{Peers, Target};
 use crate::records::{Key, NetworkRecord};
 use crate::store::Store;
-use crate::{ClusterKey, Endpoint, FastPath, Network, NodeRecord, OverlayAddr, Reason, Route};
-pub use attach::AttachError;
+use crate::{ClusterKey, Endpoint, FastPath, Network, NetworkId, NodeRecord, Place, Reason, Route};
+pub use attach::{AttachError, Joining};
+pub use catalogue::NetworksError;
+pub use diagnose::Reach;
+pub use lifecycle::{check_cluster, purge};
 pub(crate) use orders::receipt_key;
 pub use orders::{Order, OrderError, Purpose};
 
@@ -47,8 +54,14 @@ pub struct Router {
     /// Wakes the task that gives back addresses which no container here holds.
     pub(crate) tidy: Notify,
     /// This host's containers, from the moment that their address is asked for.
-    endpoints: RwLock<HashMap<OverlayAddr, Arc<Endpoint>>>,
-    cursor: Mutex<Cursor>,
+    endpoints: RwLock<HashMap<Place, Arc<Endpoint>>>,
+    cursors: Mutex<HashMap<(NetworkId, ipnet::Ipv4Net), Cursor>>,
+    /// Held while a container's record is being changed.
+    amending: tokio::sync::Mutex<()>,
+    pub(crate) upstream: Upstream,
+    /// Bounds the sockets that attached containers' probes take.
+    pub(crate) probes: Semaphore,
+    pub(crate) runtime: tokio::runtime::Handle,
     /// Bounds the load that a container scanning the subnet can put on etcd.
     catch_ups: Semaphore,
     tasks: Mutex<JoinSet<()>>,
@@ -68,6 +81,7 @@ impl Router {
         &self.node
     }
 
+    /// The default network.
     pub fn network(&self) -> &Network {
         &self.settings.network
     }
@@ -84,6 +98,10 @@ impl Router {
         self.settings.vxlan_port
     }
 
+    pub fn vni(&self, network: &Network) -> u32 {
+        self.settings.of(*network).vni
+    }
+
     /// Whether this is a lone host, and no member of a cluster.
     pub fn is_alone(&self) -> bool {
         matches!(self.store, Store::Embedded(_))
@@ -94,8 +112,23 @@ impl Router {
         (self.store.name(), self.store_trouble.lock().clone())
     }
 
-    pub fn endpoint(&self, address: OverlayAddr) -> Option<Arc<Endpoint>> {
-        self.endpoints.read().get(&address).cloned()
+    pub fn endpoint(&self, place: Place) -> Option<Arc<Endpoint>> {
+        self.endpoints.read().get(&place).cloned()
+    }
+
+    /// The host's end of a container's link, if Slim made it.
+    pub fn link_of(&self, place: Place) -> Option<String> {
+        self.overlay.link_of(place)
+    }
+
+    pub(crate) fn other_nodes(&self) -> Vec<NodeRecord> {
+        let directory = self.directory.read();
+        directory
+            .nodes
+            .values()
+            .filter(|node| node.name != self.node.name)
+            .map(|node| NodeRecord::clone(node))
+            .collect()
     }
 
     pub fn nodes(&self) -> Vec<NodeStatus> {
@@ -118,17 +151,17 @@ impl Router {
     /// The route to `destination` in `container`. It never waits: `None` means [`Self::ask`].
     pub fn find(
         &self,
-        container: OverlayAddr,
+        container: Place,
         destination: SocketAddr,
     ) -> Option<Result<Arc<Route>, Reason>> {
         if let Some(endpoint) = self.endpoint(container) {
-            return Some(match endpoint.record().fast_path {
+            return Some(match endpoint.mode() {
                 FastPath::Never => Err(Reason::PeerDeclined),
                 _ => endpoint.resolve(destination),
             });
         }
         match self.remote_node(container) {
-            Ok(node) => self.peers.cached(&node, destination),
+            Ok(node) => self.peers.cached(&node, Target { container, destination }),
             Err(Reason::UnknownAddress) if self.may_lag() => None,
             Err(reason) => Some(Err(reason)),
         }
@@ -137,24 +170,36 @@ impl Router {
     /// Finds the route with the help of the store and the other host. It takes a bounded time.
     pub async fn ask(
         &self,
-        container: OverlayAddr,
+        container: Place,
         destination: SocketAddr,
     ) -> Result<Arc<Route>, Reason> {
         self.catch_up(container).await;
         let node = self.remote_node(container)?;
-        self.peers.ask(&node, destination).await
+        self.peers.ask(&node, Target { container, destination }).await
+    }
+
+    /// [`Self::find`], and if need be [`Self::ask`].
+    pub async fn route_to(
+        &self,
+        container: Place,
+        destination: SocketAddr,
+    ) -> Result<Arc<Route>, Reason> {
+        match self.find(container, destination) {
+            Some(found) => found,
+            None => self.ask(container, destination).await,
+        }
     }
 
     /// Tries whether the twin ports of the host of `container` can be reached. If not, connections
     /// to that host take the overlay until they can.
-    pub async fn probe(&self, container: OverlayAddr) -> bool {
+    pub async fn probe(&self, container: Place) -> bool {
         match self.remote_node(container) {
             Ok(node) => self.peers.probe(&node).await,
             Err(_) => false,
         }
     }
 
-    fn remote_node(&self, container: OverlayAddr) -> Result<Arc<NodeRecord>, Reason> {
+    pub(crate) fn remote_node(&self, container: Place) -> Result<Arc<NodeRecord>, Reason> {
         match self
             .directory
             .read()
@@ -173,7 +218,7 @@ impl Router {
     }
 
     /// Waits, for a bounded time, until the directory has `container` if the store does.
-    pub async fn catch_up(&self, container: OverlayAddr) {
+    pub async fn catch_up(&self, container: Place) {
         let wait = async {
             let _permit = self.catch_ups.acquire().await;
             if let Ok(Some(entry)) = self.store.get(&Key::Container(container).path()).await {

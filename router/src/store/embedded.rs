@@ -25,7 +25,7 @@ struct Inner {
 /// A container's start should not wait for a disk. The daemon keeps its own list of the ones
 /// that run, and claims their addresses again when it starts.
 fn is_durable(key: &str) -> bool {
-    matches!(Key::parse(key), Some(Key::Network | Key::Order(Purpose::Enforce)))
+    matches!(Key::parse(key), Some(Key::Network | Key::Catalogue | Key::Order(Purpose::Enforce)))
 }
 
 impl Embedded {

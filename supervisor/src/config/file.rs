@@ -1,7 +1,7 @@
 //! The configuration file's keys. `docs/reference.md` describes each.
 
 use std::fmt::Display;
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::num::NonZeroU16;
 use std::path::PathBuf;
 use std::str::FromStr;
@@ -23,6 +23,20 @@ pub struct File {
     pub network: Network,
     pub node: Node,
     pub cluster: Option<Cluster>,
+    pub dns: Dns,
+    pub metrics: Metrics,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Dns {
+    pub servers: Option<Vec<Typed<IpAddr>>>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Metrics {
+    pub listen: Option<Typed<SocketAddr>>,
 }
 
 #[derive(Default, Deserialize)]

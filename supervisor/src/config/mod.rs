@@ -57,10 +57,18 @@ pub struct Config {
     /// How long trapped calls wait for the next daemon.
     pub grace: std::time::Duration,
     pub policy: Option<PathBuf>,
+    /// Where to serve Prometheus.
+    pub metrics: Option<std::net::SocketAddr>,
     pub router: slim_router::Config,
 }
 
 impl Config {
+    /// The file that the systemd unit names, if it is there and `run_dir` picks no other daemon.
+    pub fn installed(run_dir: Option<&RunDir>) -> Option<PathBuf> {
+        let path = PathBuf::from("/etc/slim/slim.toml");
+        (path.exists() && run_dir.is_none_or(|given| *given == RunDir::default())).then_some(path)
+    }
+
     /// Reads `path`, or takes the defaults. `run_dir`, from the command line, beats the file's.
     pub fn load(path: Option<&Path>, run_dir: Option<RunDir>) -> Result<Self, ConfigError> {
         let shown = path.unwrap_or(Path::new("the default configuration"));
@@ -115,9 +123,15 @@ fn resolve(file: File, base: &Path, run_dir: Option<RunDir>) -> Result<Config, S
         .unwrap_or_else(|| rustix::system::uname().nodename().to_string_lossy().into_owned());
     slim_control::check_name("node.name", &node_name).map_err(|error| error.to_string())?;
 
+    let metrics = file.metrics.listen.map(|Typed(address)| address);
     let router = slim_router::Config {
+        private_ports: metrics.iter().map(|address| address.port()).collect(),
+        name_servers: file
+            .dns
+            .servers
+            .map(|servers| servers.into_iter().map(|Typed(ip)| ip).collect()),
         instance: Instance::of(&canonical(run_dir.path())),
-        held_dir: run_dir.path().join("held"),
+        held_dir: run_dir.held(),
         state_dir,
         network: Network::new(or(network.subnet, SUBNET), subnet6)
             .map_err(|error| format!("network.subnet: {error}"))?,
@@ -136,6 +150,7 @@ fn resolve(file: File, base: &Path, run_dir: Option<RunDir>) -> Result<Config, S
         guard: or(file.guard, GuardChoice::Auto),
         grace: std::time::Duration::from_secs(or(file.grace_seconds, 10).into()),
         policy: file.policy.map(|path| base.join(path)),
+        metrics,
         router,
     })
 }

@@ -10,8 +10,9 @@ use tokio::io::AsyncWriteExt;
 use tokio::net::UnixStream;
 
 use super::policy::{Enforcer, Failure, explain};
-use super::report;
+use super::registry::Registry;
 use super::socket::read_message;
+use super::{flows, metrics, report};
 
 pub async fn answer(mut stream: UnixStream, enforcer: Arc<Enforcer>) {
     let response = match perform(&stream, &enforcer).await {
@@ -25,7 +26,7 @@ pub async fn answer(mut stream: UnixStream, enforcer: Arc<Enforcer>) {
 }
 
 async fn perform(stream: &UnixStream, enforcer: &Enforcer) -> Result<Value, Failure> {
-    let registry = &enforcer.registry;
+    let (registry, router) = (&enforcer.registry, &enforcer.registry.host.router);
     let (envelope, mut fds) =
         read_message::<Envelope<Value>>(stream).await?.ok_or("there was no request")?;
     if envelope.version != VERSION {
@@ -37,7 +38,7 @@ async fn perform(stream: &UnixStream, enforcer: &Enforcer) -> Result<Value, Fail
     }
     let request = serde_json::from_value(envelope.request)
         .map_err(|error| format!("the daemon does not understand this request: {error}"))?;
-    if fds.len() > usize::from(matches!(request, Request::Attach { .. })) {
+    if fds.len() > usize::from(matches!(request, Request::Attach { .. } | Request::Plug { .. })) {
         return Err("the request came with descriptors that it has no use for".into());
     }
     Ok(match request {
@@ -45,28 +46,40 @@ async fn perform(stream: &UnixStream, enforcer: &Enforcer) -> Result<Value, Fail
         Request::Containers => to_value(report::containers(registry))?,
         Request::Nodes => to_value(report::nodes(registry))?,
         Request::Traps => to_value(registry.host.traps())?,
-        Request::Connections => {
-            let registry = Arc::clone(registry);
-            tokio::task::spawn_blocking(move || {
-                Ok::<_, std::io::Error>(to_value(report::connections(&registry)?)?)
-            })
-            .await??
+        Request::Connections => to_value(slowly(registry, flows::connections).await?)?,
+        Request::Traffic => to_value(slowly(registry, flows::traffic).await?)?,
+        Request::Metrics => to_value(metrics::gather(enforcer).await)?,
+        Request::Diagnose => to_value(report::diagnose(registry).await)?,
+        Request::Networks => to_value(report::networks(registry).await)?,
+        Request::CreateNetwork { name, subnet } => {
+            to_value(router.create_network(&name, subnet).await?)?
         }
+        Request::RemoveNetwork { name } => to_value(router.remove_network(&name).await?)?,
+        Request::Plug { lease, spec, subnet } => {
+            let netns = fds.pop().ok_or("the request came without its network namespace")?;
+            to_value(registry.plug(lease, spec, subnet, netns).await?)?
+        }
+        Request::CheckPlug { lease } => to_value(registry.check_plug(&lease).await?)?,
+        Request::Unplug { lease } => to_value(registry.unplug(&lease).await?)?,
         Request::Check { spec } => to_value(registry.check(&spec).await?)?,
         Request::Attach { state } => {
             let filter = fds.pop().map(Listener::new).transpose()?;
             let running = registry.attach(&state).await?;
             filter.into_iter().for_each(|filter| registry.add_filter(&running, filter));
-            to_value(report::container(registry, &running))?
+            to_value(report::container(&running))?
         }
         Request::Revoke { container, peer } => {
-            let named =
-                registry.list().into_iter().find(|running| running.saved.record.name == container);
-            let running = named
-                .ok_or_else(|| format!("no container on this host is called {container:?}"))?;
+            let named = registry.matching(|running| {
+                [&running.record().name, &running.record().id].contains(&&container)
+            });
+            let running = match &named[..] {
+                [running] => running,
+                [] => return Err(format!("no container on this host is called {container:?}").into()),
+                _ => return Err(format!("several containers are called {container:?}; give the id that `slim containers --json` shows").into()),
+            };
             to_value(
                 registry
-                    .revoke(&running, move |socket| peer.is_none_or(|peer| peer == socket.tag.peer))
+                    .revoke(running, move |socket| peer.is_none_or(|peer| peer == socket.tag.peer))
                     .await?,
             )?
         }
@@ -74,12 +87,19 @@ async fn perform(stream: &UnixStream, enforcer: &Enforcer) -> Result<Value, Fail
             enforcer.apply(if dry_run { Purpose::Trial } else { Purpose::Enforce }, text).await?,
         )?,
         Request::Policy => to_value(enforcer.show().await?)?,
-        Request::Explain { question } => {
-            to_value(explain::explain(&registry.host.router, &question).await?)?
-        }
+        Request::Explain { question } => to_value(explain::explain(router, &question).await?)?,
         Request::Detach { state } => {
             registry.detach(&state).await;
             Value::Null
         }
     })
+}
+
+/// Runs `work` where it holds up nothing else.
+async fn slowly<T: Send + 'static>(
+    registry: &Arc<Registry>,
+    work: fn(&Registry) -> std::io::Result<T>,
+) -> std::io::Result<T> {
+    let registry = Arc::clone(registry);
+    tokio::task::spawn_blocking(move || work(&registry)).await?
 }

@@ -1,25 +1,33 @@
 //! The daemon's life: start, serve until a signal, stop.
 
 mod agent;
+mod attach;
 mod control;
 mod directories;
-mod fast_open;
+pub(crate) mod fast_open;
+mod flows;
 mod held;
 mod kernel;
+mod leases;
+mod metrics;
 mod policy;
+mod purge;
 mod registry;
 mod report;
 mod running;
 mod saved;
 mod shaping;
 mod socket;
+mod systemd;
 mod takeover;
+mod tenants;
 
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use slim_router::Router;
+use tokio::net::TcpListener;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::access::Denials;
@@ -37,13 +45,14 @@ use held::Held;
 use policy::Enforcer;
 use policy::file::PolicyFile;
 pub use policy::file::read as read_policy;
+pub use purge::purge;
 use registry::Registry;
 use saved::{SavedContainers, Survivor};
 use socket::Socket;
 
 #[derive(Debug, thiserror::Error)]
 pub enum DaemonError {
-    #[error("the daemon must run as root")]
+    #[error("this must run as root")]
     NotRoot,
     #[error("another Slim daemon is using {}; stop it, or give this one other directories", .0.display())]
     InUse(PathBuf),
@@ -57,6 +66,8 @@ pub enum DaemonError {
     Kernel(#[from] slim_kmod::LoadError),
     #[error("the running containers have the guard {0:?}; keep it, or stop them first")]
     GuardChanged(String),
+    #[error("containers still use Slim: {}; stop them first, or cut them off with --force", .0.join(", "))]
+    StillRunning(Vec<String>),
     #[error("{0}")]
     Policy(policy::Failure),
     #[error(transparent)]
@@ -91,7 +102,7 @@ pub fn run(config: Config) -> Result<(), DaemonError> {
         .map_err(DaemonError::Policy)?;
     let mut directories = Directories::claim(&config.run_dir, &config.router.state_dir)?;
     let survivors = SavedContainers::new(&config.run_dir).survivors()?;
-    let mut held = Held::open(&config.router.held_dir, !survivors.is_empty())?;
+    let mut held = Held::open(&config.run_dir, !survivors.is_empty())?;
     let tools = Arc::new(kernel::load(config.guard, config.router.instance, &mut held)?);
 
     let settings = keeper::Settings {
@@ -139,6 +150,14 @@ async fn serve(
     // Clients that come early wait in the sockets' queues, and are answered once all is ready.
     let control = Socket::bind(config.run_dir.control_socket())?;
     let agent = Socket::bind(config.run_dir.seccomp_socket())?;
+    let scrapes = match config.metrics {
+        Some(address) => Some(
+            TcpListener::bind(address)
+                .await
+                .map_err(cannot(format!("serve metrics on {address}")))?,
+        ),
+        None => None,
+    };
     let closes = Closes::start()
         .map_err(cannot("watch sockets with inotify (see fs.inotify.max_user_instances)"))?;
     let held_dir = config.router.held_dir.clone();
@@ -191,14 +210,20 @@ async fn serve(
     directories.keep();
 
     let (node, network) = (host.router.node(), host.router.network());
-    tracing::info!("node {:?} is ready: subnet {network}, guard {}", node.name, host.guard.name());
+    tracing::info!(node = node.name, subnet = %network, guard = host.guard.name(), "the daemon is ready");
+    systemd::ready();
+    if let Some(listener) = scrapes {
+        tokio::spawn(metrics::serve(listener, Arc::clone(&enforcer)));
+    }
     tokio::select! {
         () = control.serve(|stream| control::answer(stream, Arc::clone(&enforcer))) => {}
         () = agent.serve(|stream| agent::receive(stream, Arc::clone(&registry))) => {}
         () = reload_on(&mut hang_up, file.as_ref(), &host.router) => {}
+        () = systemd::feed_watchdog() => {}
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
     }
+    systemd::stopping();
     drop((control, agent));
     let serving = registry.finish().await;
     host.router.stop().await;
@@ -207,12 +232,17 @@ async fn serve(
 
 async fn reload_on(signal: &mut Signal, file: Option<&PolicyFile>, router: &Router) {
     while signal.recv().await.is_some() {
-        let Some(file) = file else {
-            tracing::warn!("there is nothing to reload: the configuration names no policy file");
-            continue;
-        };
-        if let Err(error) = file.load(router).await {
-            tracing::error!("the old policy stays: {error}");
+        systemd::reloading();
+        match file {
+            Some(file) => {
+                if let Err(error) = file.load(router).await {
+                    tracing::error!("the old policy stays: {error}");
+                }
+            }
+            None => {
+                tracing::warn!("there is nothing to reload: the configuration names no policy file")
+            }
         }
+        systemd::ready();
     }
 }

@@ -1,4 +1,4 @@
-//! This host's containers: attaching them, and removing them when they exit.
+//! This host's containers: supervising them, and removing them when they have gone.
 
 use std::collections::HashMap;
 use std::io;
@@ -8,51 +8,32 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use slim_control::oci::State;
-use slim_control::{Spec, SpecError};
-use slim_kmod::TaggedSocket;
-use slim_router::state::StateError;
-use slim_router::{ContainerRecord, Endpoint};
+use slim_kmod::{ContainerKey, TaggedSocket};
+use slim_router::Endpoint;
 use slim_seccomp_filters::Listener;
 
+use super::attach::AttachError;
 use super::running::Running;
-use super::saved::{Init, Saved, SavedContainers, Survivor};
+use super::saved::{SavedContainers, Survivor};
 use super::shaping::{Shaping, ShapingError};
+use super::tenants::{Tenant, Tenants};
+use crate::container::Container;
 use crate::host::Host;
 use crate::ledger::Ledger;
-use crate::mailbox::Mail;
+use crate::mailbox::{Mail, Mailbox};
+use crate::netns::Netns;
 use crate::processes::Identity;
-
-#[derive(Debug, thiserror::Error)]
-pub enum AttachError {
-    #[error(transparent)]
-    Spec(#[from] SpecError),
-    #[error("cannot find the container's init, process {pid}: {source}")]
-    Init { pid: i32, source: io::Error },
-    #[error("the container shares the daemon's network namespace; give it one of its own")]
-    HostNetwork,
-    #[error("the name {0:?} is already taken by a container on this host")]
-    NameTaken(String),
-    #[error(transparent)]
-    Router(#[from] slim_router::AttachError),
-    #[error(transparent)]
-    Save(#[from] StateError),
-    #[error(transparent)]
-    Shaping(#[from] ShapingError),
-    #[error("cannot start a worker for the container: {0}")]
-    Worker(io::Error),
-}
 
 pub struct Registry {
     pub host: Arc<Host>,
     pub warnings: Mutex<Vec<String>>,
     pub keeper: Identity,
     held_dir: PathBuf,
-    saved: SavedContainers,
+    pub saved: SavedContainers,
     shaping: tokio::sync::Mutex<Shaping>,
-    running: Mutex<HashMap<u64, Arc<Running>>>,
+    running: Mutex<HashMap<ContainerKey, Arc<Running>>>,
     /// Held from the check of a name until the container is listed.
-    attaching: tokio::sync::Mutex<()>,
+    pub attaching: tokio::sync::Mutex<()>,
 }
 
 impl Registry {
@@ -76,141 +57,59 @@ impl Registry {
 
     /// By name.
     pub fn list(&self) -> Vec<Arc<Running>> {
-        let mut all: Vec<_> = self.running.lock().values().cloned().collect();
-        all.sort_by(|a, b| a.saved.record.name.cmp(&b.saved.record.name));
+        let mut all = self.matching(|_| true);
+        all.sort_by_cached_key(|running| running.record().name.clone());
         all
     }
 
-    fn matching(&self, matches: impl Fn(&Running) -> bool) -> Vec<Arc<Running>> {
+    pub fn matching(&self, matches: impl Fn(&Running) -> bool) -> Vec<Arc<Running>> {
         self.running.lock().values().filter(|running| matches(running)).cloned().collect()
     }
 
-    /// An id is unique only within one runtime's root, so the bundle counts too. For an exec, crun
-    /// gives no pid, and a directory of its own as the bundle.
-    pub fn find(&self, state: &State) -> Option<Arc<Running>> {
-        let live = |running: &Arc<Running>| !running.has_exited();
-        let by_id =
-            || self.matching(|running| state.pid == 0 && running.saved.record.id == state.id);
-        self.with_state(state).into_iter().find(live).or_else(|| by_id().into_iter().find(live))
-    }
-
-    fn with_state(&self, state: &State) -> Vec<Arc<Running>> {
-        let resolved = |path: &std::path::Path| path.canonicalize().unwrap_or_else(|_| path.into());
-        self.matching(|running| {
-            running.saved.record.id == state.id
-                && resolved(&running.saved.bundle) == resolved(&state.bundle)
-        })
-    }
-
-    pub async fn check(&self, spec: &Spec) -> Result<(), AttachError> {
-        spec.check()?;
-        self.make_way(spec).await?;
-        Ok(self.host.router.check_address(spec.ip).await?)
-    }
-
-    /// Waits for an exited container that had the name or the address, so that restarts work.
-    async fn make_way(&self, spec: &Spec) -> Result<(), AttachError> {
-        let has_name = |running: &Running| spec.name.as_ref() == Some(&running.saved.record.name);
-        for holder in self
-            .matching(|running| has_name(running) || spec.ip == Some(running.saved.record.address))
+    pub async fn adopt(self: &Arc<Self>, Survivor { saved, netns }: Survivor) {
+        let (router, container) = (&self.host.router, saved.record.name.as_str());
+        let Some(endpoint) = router.endpoint(saved.record.place()) else { return };
+        if let Err(error) = router.serve(&endpoint, netns.as_fd(), saved.lease.is_none()) {
+            tracing::error!(container, "{error}");
+        }
+        let members = saved.members.into_iter().filter_map(|member| Tenant::new(member).ok());
+        let tenants = Tenants::new(members.collect(), saved.lease);
+        if let Err(error) = self.supervise(ContainerKey(saved.key), endpoint, netns, tenants).await
         {
-            if holder.has_exited() {
-                holder.until_removed().await;
-            } else if has_name(&holder) {
-                return Err(AttachError::NameTaken(holder.saved.record.name.clone()));
-            }
-        }
-        Ok(())
-    }
-
-    /// Puts a container on the overlay, unless it is there already.
-    pub async fn attach(self: &Arc<Self>, state: &State) -> Result<Arc<Running>, AttachError> {
-        slim_control::check_name("the container id", &state.id)?;
-        let spec = Spec::from_annotations(state.annotations.iter().flatten())?;
-        let (init, identity) = Identity::of(state.pid)
-            .and_then(|identity| Ok((Init::open(&identity)?, identity)))
-            .map_err(|source| AttachError::Init { pid: state.pid, source })?;
-        if init.netns.inode() == self.host.netns.inode() {
-            return Err(AttachError::HostNetwork);
-        }
-        let _attaching = self.attaching.lock().await;
-        if let Some(running) =
-            self.find(state).filter(|running| running.container.netns.inode() == init.netns.inode())
-        {
-            return Ok(running);
-        }
-        self.make_way(&spec).await?;
-
-        let router = &self.host.router;
-        let describe = |address| ContainerRecord {
-            address,
-            id: state.id.clone(),
-            name: spec.name.clone().unwrap_or_else(|| state.id.clone()),
-            node: router.node().name.clone(),
-            labels: spec.labels.clone(),
-            fast_path: spec.fast_path,
-        };
-        let endpoint = router.attach(spec.ip, describe, init.netns.as_fd()).await?;
-        let record = ContainerRecord::clone(endpoint.record());
-        let saved =
-            Saved { key: rand::random(), record, bundle: state.bundle.clone(), init: identity };
-        let running = self.supervise(saved, init, endpoint).await?;
-        // If this fails, the runtime kills the container, and that removes it here.
-        self.reshape().await?;
-        tracing::info!(
-            "attached the container {:?} at {}",
-            running.saved.record.name,
-            running.saved.record.address
-        );
-        Ok(running)
-    }
-
-    pub async fn adopt(self: &Arc<Self>, Survivor { saved, init }: Survivor) {
-        let (name, Some(endpoint)) =
-            (saved.record.name.clone(), self.host.router.endpoint(saved.record.address))
-        else {
-            return;
-        };
-        if let Err(error) = self.supervise(saved, init, endpoint).await {
-            tracing::error!("cannot take over the container {name:?}: {error}");
+            tracing::error!(container, "cannot take over a container: {error}");
         }
     }
 
-    /// Starts the container's worker, and removes the container when its init exits, whether or
-    /// not a poststop hook runs. On failure the container is detached.
-    async fn supervise(
+    /// Starts a namespace's worker, and removes the namespace when its tenants have gone, whether
+    /// or not a poststop hook runs. On failure it is detached.
+    pub async fn supervise(
         self: &Arc<Self>,
-        saved: Saved,
-        init: Init,
+        key: ContainerKey,
         endpoint: Arc<Endpoint>,
+        netns: Netns,
+        tenants: Tenants,
     ) -> Result<Arc<Running>, AttachError> {
-        let key = saved.key;
         let start = async {
-            self.saved.save(&saved)?;
-            Running::start(
-                &self.host,
-                saved,
-                init,
-                Arc::clone(&endpoint),
-                Ledger::open(&self.held_dir, key),
-            )
-            .await
-            .map_err(AttachError::Worker)
+            let ledger = Ledger::open(&self.held_dir, key.0);
+            let container =
+                Container::new(key, Arc::clone(&endpoint), netns, Mailbox::new()?, ledger);
+            Running::start(&self.host, container, tenants).await
         };
         let running = match start.await {
             Ok(running) => running,
             Err(error) => {
                 self.host.router.detach(&endpoint).await;
-                self.saved.remove(key);
-                return Err(error);
+                self.saved.remove(key.0);
+                return Err(AttachError::Worker(error));
             }
         };
         self.running.lock().insert(key, Arc::clone(&running));
         let (registry, watched) = (Arc::clone(self), Arc::clone(&running));
         tokio::spawn(async move {
-            watched.exited().await;
+            watched.tenants.gone().await;
             registry.remove(&watched).await;
         });
+        self.saved.save(&running.to_saved()).inspect_err(|_| drop(running.tenants.evict()))?;
         Ok(running)
     }
 
@@ -259,42 +158,46 @@ impl Registry {
         running.container.mailbox.post(Mail::Filter(filter));
     }
 
-    async fn remove(&self, running: &Running) {
+    /// Ends a namespace's worker and connections, and takes it off its network.
+    pub async fn wind_down(&self, running: &Running) {
         running.stop_worker().await;
         // A closed socket may finish sending. One that is still open was passed out of the container.
         if let Err(error) = self.revoke(running, |socket| socket.host.inode != 0).await {
             tracing::error!(
-                "cannot end the connections of the container {:?}: {error}",
-                running.saved.record.name
+                container = running.record().name,
+                "cannot end a container's connections: {error}"
             );
         }
         self.host.router.detach(&running.container.endpoint).await;
-        self.saved.remove(running.saved.key);
-        running.container.ledger.remove();
-        self.running.lock().remove(&running.saved.key);
-        if let Err(error) = self.reshape().await {
-            tracing::error!("{error}");
+    }
+
+    async fn remove(&self, running: &Arc<Running>) {
+        let key = running.container.key;
+        // A namespace that has moved to another network has a successor, which has taken over.
+        if self.running.lock().get(&key).is_some_and(|listed| Arc::ptr_eq(listed, running)) {
+            self.wind_down(running).await;
+            self.saved.remove(key.0);
+            running.container.ledger.remove();
+            running.container.idle_filters.lock().clear();
+            self.running.lock().remove(&key);
+            if let Err(error) = self.reshape().await {
+                tracing::error!("{error}");
+            }
+            tracing::info!(container = running.record().name, "removed a container");
         }
         running.removed.send_replace(true);
-        tracing::info!("removed the container {:?}", running.saved.record.name);
     }
 
-    /// Returns once a stopped container's address is free again. A runtime may run its poststop
-    /// hook just after a kill, before init has finished dying.
-    pub async fn detach(&self, state: &State) {
-        for running in self.with_state(state) {
-            if tokio::time::timeout(Duration::from_secs(5), running.exited()).await.is_ok() {
-                running.until_removed().await;
-            }
-        }
+    /// Takes a namespace off the list, so that it is not removed when its tenants go.
+    pub fn disown(&self, running: &Running) {
+        self.running.lock().remove(&running.container.key);
     }
 
-    /// Lets attachments and removals that have begun end, lets no other begin, and halts
-    /// the workers. Returns
-    /// whether any container still runs.
+    /// Lets attachments and removals that have begun end, lets no other begin, and halts the
+    /// workers. Returns whether any container still runs.
     pub async fn finish(&self) -> bool {
         std::mem::forget(self.attaching.lock().await);
-        for running in self.matching(Running::has_exited) {
+        for running in self.matching(|running| running.tenants.are_gone()) {
             running.until_removed().await;
         }
         let ((busy, all_frozen), left) = (std::sync::mpsc::channel(), self.list());

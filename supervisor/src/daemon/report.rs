@@ -1,16 +1,12 @@
-//! What `slim status`, `containers`, `connections` and `nodes` show.
+//! What `slim status`, `containers`, `nodes`, `network list` and `doctor` show.
 
-use std::collections::{HashMap, HashSet};
-use std::io;
-
-use slim_control::{Connection, Container, Node, Path, Status, StoreStatus};
-use slim_router::{Destination, FastPath, Reason};
+use futures_util::{StreamExt, stream};
+use slim_control::{Container, Network, Node, Status, StoreStatus};
+use slim_router::{ContainerRecord, DEFAULT_NETWORK, Reach};
 
 use super::policy::Enforcer;
 use super::registry::Registry;
 use super::running::Running;
-use crate::processes::any_thread;
-use crate::tcp_table;
 
 pub fn status(enforcer: &Enforcer) -> Status {
     let registry = &enforcer.registry;
@@ -30,6 +26,13 @@ pub fn status(enforcer: &Enforcer) -> Status {
             format!("connections to node {:?} take the overlay: {cause}", node.record.name)
         }));
     }
+    let (policy, attached) =
+        (router.policy(), registry.matching(|running| running.container.is_attached()).len());
+    if attached > 0
+        && (policy.denies_anything() || !policy.limits.is_empty() || !policy.priorities.is_empty())
+    {
+        warnings.push(format!("the policy's rules, limits and priorities do not apply to attached containers, and there are {attached} here"));
+    }
     Status {
         ready: true,
         version: env!("CARGO_PKG_VERSION").into(),
@@ -48,18 +51,23 @@ pub fn status(enforcer: &Enforcer) -> Status {
 }
 
 pub fn containers(registry: &Registry) -> Vec<Container> {
-    registry.list().iter().map(|running| container(registry, running)).collect()
+    registry.list().iter().map(|running| container(running)).collect()
 }
 
-pub fn container(registry: &Registry, running: &Running) -> Container {
+pub fn container(running: &Running) -> Container {
     let (record, (connections, fallbacks)) =
-        (running.saved.record.clone(), running.container.tally.read());
+        (ContainerRecord::clone(&running.record()), running.container.tally.read());
+    let members = running.tenants.live();
     Container {
         id: record.id,
         name: record.name,
         ip: record.address,
-        ip6: registry.host.router.network().ipv6(record.address),
-        pid: running.saved.init.pid,
+        network: record.network.name().into(),
+        ip6: running.container.endpoint.network().and_then(|network| network.ipv6(record.address)),
+        pid: members.first().map_or(0, |tenant| tenant.member.init.pid),
+        members: members.iter().map(|tenant| tenant.member.id.clone()).collect(),
+        aliases: record.aliases,
+        published: record.published,
         labels: record.labels,
         fast_path: record.fast_path,
         connections,
@@ -79,57 +87,21 @@ pub fn nodes(registry: &Registry) -> Vec<Node> {
     registry.host.router.nodes().into_iter().map(row).collect()
 }
 
-/// Reads every container's socket table, so it may take a while.
-pub fn connections(registry: &Registry) -> io::Result<Vec<Connection>> {
-    let mut fast = HashMap::<_, Vec<_>>::new();
-    for socket in registry.host.guard.sockets()?.into_iter().filter(|socket| socket.host.inode != 0)
-    {
-        fast.entry(socket.tag.container).or_default().push((
-            socket.tag.local,
-            socket.tag.peer,
-            None,
-        ));
-    }
-    let mut rows = Vec::new();
-    for running in registry.list() {
-        let mut ends = fast.remove(&running.container.key).unwrap_or_default();
-        // The container may have exited just now.
-        let table =
-            any_thread(running.saved.init.pid).and_then(tcp_table::sockets).unwrap_or_default();
-        let listening: HashSet<_> =
-            table.iter().filter(|row| row.listening).map(|row| row.local.port()).collect();
-        for row in table.iter().filter(|row| row.is_held_connection()) {
-            let reason =
-                overlay_reason(registry, &running, row, listening.contains(&row.local.port()));
-            ends.extend(reason.map(|reason| (row.local, row.peer, Some(reason))));
-        }
-        ends.sort();
-        rows.extend(ends.into_iter().map(|(local, peer, reason)| Connection {
-            container: running.saved.record.name.clone(),
-            local,
-            peer,
-            path: if reason.is_some() { Path::Overlay } else { Path::Fast },
-            reason: reason.map(|reason| reason.to_string()),
-        }));
-    }
-    Ok(rows)
+pub async fn networks(registry: &Registry) -> Vec<Network> {
+    let router = &registry.host.router;
+    let row = |name, subnet, id| Network { name, subnet, containers: router.population(id) };
+    let mut named = router.named_networks().await;
+    named.sort_by(|a, b| a.name.cmp(&b.name));
+    let named = named.into_iter().map(|network| row(network.name, network.subnet, network.id));
+    [row(DEFAULT_NETWORK.into(), router.network().subnet(), router.network().id())]
+        .into_iter()
+        .chain(named)
+        .collect()
 }
 
-/// `None` for a connection that stays inside the container.
-fn overlay_reason(
-    registry: &Registry,
-    running: &Running,
-    row: &tcp_table::Row,
-    inbound: bool,
-) -> Option<Reason> {
-    let (container, network) = (&running.container, registry.host.router.network());
-    let internal = Destination::of(network, FastPath::Auto, container.endpoint.address(), row.peer)
-        == Destination::Internal;
-    match Destination::of(network, container.mode(), container.endpoint.address(), row.peer) {
-        _ if row.is_doorbell() => None,
-        _ if internal => container.last_fallback(row.peer),
-        Destination::Overlay(reason) => Some(reason),
-        _ if inbound => Some(Reason::Inbound),
-        _ => container.last_fallback(row.peer).or(Some(Reason::Untrapped)),
-    }
+/// Tries each way to each other host that runs.
+pub async fn diagnose(registry: &Registry) -> Vec<Reach> {
+    let router = &registry.host.router;
+    let others = router.nodes().into_iter().filter(|node| node.alive && !node.local);
+    stream::iter(others).map(|node| router.diagnose(node.record)).buffered(64).collect().await
 }

@@ -1,30 +1,26 @@
-//! An attached container, and its worker thread.
+//! An attached network namespace, and its worker thread.
 
 use std::io;
-use std::os::fd::OwnedFd;
 use std::os::unix::thread::JoinHandleExt;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use slim_kmod::ContainerKey;
-use slim_router::Endpoint;
-use tokio::io::unix::AsyncFd;
+use slim_router::ContainerRecord;
 use tokio::sync::{oneshot, watch};
 
-use super::saved::{Init, Saved};
+use super::saved::Saved;
+use super::tenants::Tenants;
 use crate::container::Container;
 use crate::host::Host;
-use crate::ledger::Ledger;
-use crate::mailbox::{Mail, Mailbox};
+use crate::mailbox::Mail;
 use crate::sys::INTERRUPT;
+use crate::tcp_table;
 use crate::worker::Worker;
 
 pub struct Running {
-    pub saved: Saved,
     pub container: Arc<Container>,
-    init: AsyncFd<OwnedFd>,
+    pub tenants: Tenants,
     thread: JoinHandle<()>,
     /// Closes when the worker has finished.
     working: watch::Receiver<()>,
@@ -35,19 +31,10 @@ pub struct Running {
 impl Running {
     pub async fn start(
         host: &Arc<Host>,
-        saved: Saved,
-        init: Init,
-        endpoint: Arc<Endpoint>,
-        ledger: Ledger,
+        container: Container,
+        tenants: Tenants,
     ) -> io::Result<Arc<Self>> {
-        let pidfd = crate::sys::readable(init.pidfd)?;
-        let container = Arc::new(Container::new(
-            ContainerKey(saved.key),
-            endpoint,
-            init.netns,
-            Mailbox::new()?,
-            ledger,
-        ));
+        let container = Arc::new(container);
         let ((report, started), (alive, working)) = (oneshot::channel(), watch::channel(()));
         let (host, served) = (Arc::clone(host), Arc::clone(&container));
         let thread = std::thread::Builder::new().name("slim-worker".into()).spawn(move || {
@@ -62,22 +49,30 @@ impl Running {
         })?;
         started.await.map_err(io::Error::other)??;
         Ok(Arc::new(Self {
-            saved,
             container,
-            init: pidfd,
+            tenants,
             thread,
             working,
             removed: watch::Sender::new(false),
         }))
     }
 
-    pub fn has_exited(&self) -> bool {
-        poll(&mut [PollFd::new(self.init.get_ref(), PollFlags::IN)], Some(&Timespec::default()))
-            == Ok(1)
+    pub fn record(&self) -> Arc<ContainerRecord> {
+        self.container.endpoint.record()
     }
 
-    pub async fn exited(&self) {
-        let _ = self.init.readable().await;
+    pub fn to_saved(&self) -> Saved {
+        Saved {
+            key: self.container.key.0,
+            record: ContainerRecord::clone(&self.record()),
+            members: self.tenants.all().iter().map(|tenant| tenant.member.clone()).collect(),
+            lease: self.tenants.lease(),
+        }
+    }
+
+    /// The TCP sockets of its own network stack.
+    pub fn sockets(&self, host: &Host) -> io::Result<Vec<tcp_table::Row>> {
+        self.container.netns.visit(&host.netns, || Ok(tcp_table::sockets("thread-self")))?
     }
 
     pub async fn until_removed(&self) {
@@ -94,9 +89,6 @@ impl Running {
             }
             let _ = nix::sys::pthread::pthread_kill(self.thread.as_pthread_t(), INTERRUPT);
         }
-        tracing::warn!(
-            "the worker of the container {:?} is stuck, and is left behind",
-            self.saved.record.name
-        );
+        tracing::warn!(container = self.record().name, "a worker is stuck, and is left behind");
     }
 }

@@ -1,11 +1,11 @@
 //! The containers of this host, on disk, for the next daemon.
 
 use std::io;
-use std::os::fd::OwnedFd;
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 use slim_control::RunDir;
+use slim_control::cni::Lease;
 use slim_router::ContainerRecord;
 use slim_router::state::{self, Outlives, StateError};
 
@@ -16,26 +16,48 @@ use crate::processes::{Identity, any_thread};
 pub struct Saved {
     pub key: u64,
     pub record: ContainerRecord,
+    pub members: Vec<Member>,
+    /// With the inode of the namespace that its path led to.
+    pub lease: Option<(Lease, u64)>,
+}
+
+/// One of a runtime's containers. Those of a pod share a network namespace.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Member {
+    pub id: String,
     pub bundle: PathBuf,
     pub init: Identity,
 }
 
-/// A container's init process, held so that its id cannot come to mean another.
-pub struct Init {
-    pub pidfd: OwnedFd,
-    pub netns: Netns,
-}
-
-impl Init {
-    pub fn open(process: &Identity) -> io::Result<Self> {
-        Ok(Self { netns: Netns::of(any_thread(process.pid)?)?, pidfd: process.open()? })
+impl Member {
+    pub fn netns(&self) -> io::Result<Netns> {
+        let netns = Netns::of(any_thread(self.init.pid)?)?;
+        // Afterwards, or the id could have come to mean another process in between.
+        self.init.open().map(|_| netns)
     }
 }
 
-/// A container that an earlier daemon attached, and that still runs.
+/// A network namespace that an earlier daemon attached, and that is still in use.
 pub struct Survivor {
     pub saved: Saved,
-    pub init: Init,
+    pub netns: Netns,
+}
+
+impl Survivor {
+    fn of(mut saved: Saved) -> Option<Self> {
+        let (members, mut namespaces): (Vec<_>, Vec<_>) = saved
+            .members
+            .drain(..)
+            .filter_map(|member| member.netns().ok().map(|netns| (member, netns)))
+            .unzip();
+        let leased = || {
+            let (lease, inode) = saved.lease.as_ref()?;
+            Netns::at(&lease.netns).ok().filter(|netns| netns.inode() == *inode)
+        };
+        namespaces.truncate(1);
+        let netns = namespaces.pop().or_else(leased)?;
+        Some(Self { saved: Saved { members, ..saved }, netns })
+    }
 }
 
 pub struct SavedContainers(PathBuf);
@@ -72,9 +94,8 @@ impl SavedContainers {
                 Err(StateError::Damaged { .. }) => None,
                 other => other?.filter(|saved| path == self.path(saved.key)),
             };
-            let init = saved.as_ref().and_then(|saved| Init::open(&saved.init).ok());
-            match saved.zip(init) {
-                Some((saved, init)) => survivors.push(Survivor { saved, init }),
+            match saved.and_then(Survivor::of) {
+                Some(survivor) => survivors.push(survivor),
                 None => drop(std::fs::remove_file(path)),
             }
         }

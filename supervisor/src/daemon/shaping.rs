@@ -34,7 +34,7 @@ impl Shaping {
         let shapes: Vec<_> = containers
             .iter()
             .map(|running| {
-                (running.saved.record.address, router.shape_of(&policy, &running.saved.record))
+                (running.container.endpoint.place(), router.shape_of(&policy, &running.record()))
             })
             .collect();
         if shapes.iter().all(|(_, shape)| *shape == Shape::default()) {
@@ -47,18 +47,19 @@ impl Shaping {
         };
         let mut placements =
             router.shape(&shapes, &classifier.path()).await?.into_iter().peekable();
-        let treat = |(running, &(address, shape)): (&Arc<Running>, &(_, Shape))| {
+        let treat = |(running, &(place, shape)): (&Arc<Running>, &(_, Shape))| {
             let Placement { link, class, limited, .. } =
-                placements.next_if(|placement| placement.address == address)?;
+                placements.next_if(|placement| placement.place == place)?;
             Some(Treatment {
                 container: running.container.key,
                 link,
-                address: address.0,
+                address: running.record().address.0,
                 per_connection: shape.per_connection.map(|rate| rate.bytes()),
                 class,
                 local_class: class.filter(|_| limited),
                 drop_class: DROP_CLASS,
                 vxlan_port: router.vxlan_port(),
+                vni: router.vni(running.container.endpoint.network()?),
                 dscp: shape.dscp,
             })
         };

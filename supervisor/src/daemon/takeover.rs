@@ -101,7 +101,7 @@ fn claim(
     let (container, holdings) = (&running.container, running.container.ledger.read());
     let Some(estate) = holdings.keeper.as_ref().and_then(|keeper| estates.get_mut(keeper)) else {
         if !holdings.filters.is_empty() {
-            let name = &running.saved.record.name;
+            let name = &running.record().name;
             registry.warn(format!("the container {name:?} lost its keeper, so its socket calls fail with ENOSYS; restart it"));
         }
         container.ledger.write(|holdings| *holdings = Default::default());

@@ -8,7 +8,7 @@ use rustix::event::epoll::{self, EventFlags};
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, SocketFlags, accept_with, recv};
 use slim_kmod::{Direction, Tag};
-use slim_router::OverlayAddr;
+use slim_router::Place;
 use slim_router::policy::Action;
 use slim_router::preamble::{self, Preamble};
 
@@ -101,9 +101,11 @@ impl Worker {
             }
         };
         let router = &self.host.router;
-        let unknown = router
+        let unknown = self
+            .container
+            .endpoint
             .network()
-            .owner(preamble.source.ip())
+            .and_then(|network| network.place_of(preamble.source.ip()))
             .filter(|&source| router.container(source).is_none());
         match unknown.filter(|_| router.may_lag() && router.policy().denies_anything()) {
             Some(source) => self.await_directory(id, socket, preamble, source),
@@ -111,13 +113,7 @@ impl Worker {
         }
     }
 
-    fn await_directory(
-        &mut self,
-        group: u32,
-        socket: OwnedFd,
-        preamble: Preamble,
-        source: OverlayAddr,
-    ) {
+    fn await_directory(&mut self, group: u32, socket: OwnedFd, preamble: Preamble, source: Place) {
         self.await_more(Greeting {
             group,
             deadline: Instant::now() + PREAMBLE_TIME,
@@ -259,17 +255,5 @@ impl Worker {
                 self.inbound.greetings.insert(id, greeting);
             }
         }
-    }
-
-    /// Other hosts may have been told that this container takes host sockets, or that it does not.
-    pub fn rules_changed(&mut self) {
-        if let Some(changes) = &self.inbound.rule_changes {
-            // Each message is cut short and dropped. `ENOBUFS` reports that some were lost.
-            let more = || {
-                matches!(recv(changes, &mut [0], RecvFlags::empty()), Ok(_) | Err(Errno::NOBUFS))
-            };
-            (0..1024).take_while(|_| more()).for_each(drop);
-        }
-        self.recall(None, || {});
     }
 }

@@ -13,18 +13,7 @@ mod queue;
 
 use std::collections::{BTreeMap, HashMap};
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::sync::Arc;
 
-use rustix::event::epoll::{self, EventFlags};
-use rustix::net::netlink::{self, SocketAddrNetlink};
-use rustix::net::{AddressFamily, SocketFlags, SocketType, socket_with};
-use slim_kmod::Detail;
-
-use crate::container::Container;
-use crate::host::Host;
-use crate::netns::tcp_socket;
-use crate::worker::Event;
 use arrive::Greeting;
 use doorbell::Doorbells;
 pub use doorbell::is_doorbell;
@@ -45,25 +34,10 @@ pub struct Inbound {
     watchdog: Watchdog,
     /// Whether a process may accept where we cannot see it.
     bypassed: bool,
-    rule_changes: Option<OwnedFd>,
 }
 
 impl Inbound {
-    pub fn new(host: &Arc<Host>, container: &Container, epoll: BorrowedFd<'_>) -> io::Result<Self> {
-        let (witness, rule_changes) = container
-            .netns
-            .visit(&host.netns, || Ok((tcp_socket(false, true)?, subscribe_to_rules().ok())))?;
-        if let Some(rule_changes) = &rule_changes {
-            epoll::add(epoll, rule_changes, Event::Rules.into(), EventFlags::IN)?;
-        }
-        // The host owns the endpoint, so a strong reference would make a cycle.
-        let host = Arc::downgrade(host);
-        container.endpoint.open_while(move || {
-            let socket = host
-                .upgrade()
-                .and_then(|host| host.inspector.our_tcp(witness.as_fd(), Detail::Rules));
-            socket.is_some_and(|socket| !socket.is_firewalled())
-        });
+    pub fn new() -> io::Result<Self> {
         Ok(Self {
             groups: HashMap::new(),
             listeners: HashMap::new(),
@@ -72,7 +46,6 @@ impl Inbound {
             doorbells: Doorbells::default(),
             watchdog: Watchdog::new()?,
             bypassed: false,
-            rule_changes,
         })
     }
 
@@ -98,13 +71,4 @@ impl Inbound {
             }
         }
     }
-}
-
-fn subscribe_to_rules() -> rustix::io::Result<OwnedFd> {
-    const NFNLGRP_NFTABLES: u32 = 7;
-    let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
-    let socket =
-        socket_with(AddressFamily::NETLINK, SocketType::RAW, flags, Some(netlink::NETFILTER))?;
-    rustix::net::bind(&socket, &SocketAddrNetlink::new(0, 1 << (NFNLGRP_NFTABLES - 1)))?;
-    Ok(socket)
 }

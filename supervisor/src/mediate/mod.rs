@@ -14,7 +14,7 @@ use rustix::io::Errno;
 use rustix::process::Uid;
 use rustix::thread::{CapabilitySet, CapabilitySets, set_capabilities, set_thread_res_uid};
 use slim_kmod::{Detail, Inspection, TcpSocket};
-use slim_seccomp_filters::{Abi, Call, Notification, Reply, Target};
+use slim_seccomp_filters::{Abi, Call, Notification, Reply, SocketOption, Target};
 
 use crate::caller::Threads;
 use crate::tools::Tools;
@@ -45,7 +45,17 @@ impl Mediator<'_> {
         notification: Notification,
         call: Result<Call, Errno>,
     ) -> Option<(Notification, Call)> {
+        let needless = |sets, option: SocketOption| {
+            notification.abi() == Abi::Native
+                && !self.tools.traps().covers_option(sets, option.level, option.name)
+        };
         match call {
+            Ok(Call::SetOption { option, .. }) if needless(true, option) => {
+                _ = notification.reply(Reply::Continue)
+            }
+            Ok(Call::GetOption { option, .. }) if needless(false, option) => {
+                _ = notification.reply(Reply::Continue)
+            }
             Ok(Call::GetName { fd, end, out }) => self.get_name(notification, fd, end, out),
             Ok(Call::SetOption { option, len }) => self.set_option(notification, option, len),
             Ok(Call::GetOption { option, len }) => self.get_option(notification, option, len),

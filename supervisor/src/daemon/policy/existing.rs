@@ -9,14 +9,13 @@ use std::sync::Arc;
 use slim_control::policy::Effect;
 use slim_control::{Connection, Path};
 use slim_kmod::HostSocket;
-use slim_router::Purpose;
 use slim_router::policy::{Action, Policy};
+use slim_router::{NetworkId, Purpose};
 
 use crate::access::{decide, ends_of};
 use crate::daemon::registry::Registry;
 use crate::daemon::running::Running;
-use crate::processes::{Holders, any_thread};
-use crate::tcp_table;
+use crate::processes::Holders;
 
 /// A host's answer has to fit in one etcd value.
 const MAX_LISTED: usize = 1000;
@@ -27,7 +26,7 @@ struct Review<'a> {
     registry: &'a Registry,
     policy: &'a Policy,
     purpose: Purpose,
-    verdicts: HashMap<(IpAddr, SocketAddr), bool>,
+    verdicts: HashMap<(Option<NetworkId>, IpAddr, SocketAddr), bool>,
     effect: Effect,
 }
 
@@ -49,18 +48,17 @@ pub fn review(registry: &Registry, policy: &Policy, purpose: Purpose) -> Effect 
 }
 
 impl Review<'_> {
-    fn denies(&mut self, from: SocketAddr, to: SocketAddr) -> bool {
-        let judge = || {
-            decide(&self.registry.host.router, self.policy, from.ip(), to).action == Action::Deny
-        };
-        *self.verdicts.entry((from.ip(), to)).or_insert_with(judge)
+    fn denies(&mut self, running: &Running, from: SocketAddr, to: SocketAddr) -> bool {
+        let (router, endpoint) = (&self.registry.host.router, &running.container.endpoint);
+        let judge = || decide(router, self.policy, endpoint, from.ip(), to).action == Action::Deny;
+        *self.verdicts.entry((endpoint.place().network(), from.ip(), to)).or_insert_with(judge)
     }
 
     fn note(&mut self, running: &Running, local: SocketAddr, peer: SocketAddr, path: Path) {
         self.effect.ended += 1;
         if self.effect.connections.len() < MAX_LISTED {
             self.effect.connections.push(Connection {
-                container: running.saved.record.name.clone(),
+                container: running.record().name.clone(),
                 local,
                 peer,
                 path,
@@ -73,7 +71,7 @@ impl Review<'_> {
         let host = &self.registry.host;
         let limit_of = |running: &Running| {
             host.router
-                .shape_of(self.policy, &running.saved.record)
+                .shape_of(self.policy, &running.record())
                 .per_connection
                 .map(|rate| rate.bytes())
         };
@@ -85,7 +83,7 @@ impl Review<'_> {
         for socket in host.guard.sockets()? {
             let Some(&(running, limit)) = by_key.get(&socket.tag.container) else { continue };
             let (from, to) = ends_of(&socket.tag);
-            if self.denies(from, to) {
+            if self.denies(running, from, to) {
                 self.note(running, socket.tag.local, socket.tag.peer, Path::Fast);
                 doomed.push(socket);
             } else if socket.tag.rate_limit != limit {
@@ -106,21 +104,19 @@ impl Review<'_> {
 
     /// nftables resets a forbidden connection at its next packet. This ends the idle ones too.
     fn overlay(&mut self, running: &Running) -> io::Result<()> {
-        // The container may have exited just now.
-        let table =
-            any_thread(running.saved.init.pid).and_then(tcp_table::sockets).unwrap_or_default();
+        let table = running.sockets(&self.registry.host)?;
         let listening: HashSet<_> =
             table.iter().filter(|row| row.listening).map(|row| row.local.port()).collect();
         let mut doomed = HashSet::new();
         for row in table.iter().filter(|row| row.is_held_connection() && !row.is_doorbell()) {
             // A socket does not record which end began. Where the ports leave it open, both ways
             // must be forbidden. What comes from the host itself never is.
-            let inbound =
-                self.denies(row.peer, row.local) && !slim_router::is_gateway(row.peer.ip());
+            let inbound = self.denies(running, row.peer, row.local)
+                && !slim_router::is_gateway(row.peer.ip());
             let denied = if listening.contains(&row.local.port()) {
                 inbound
             } else {
-                self.denies(row.local, row.peer)
+                self.denies(running, row.local, row.peer)
                     && (inbound || (row.local.port() >= EPHEMERAL && row.peer.port() < EPHEMERAL))
             };
             if denied {

@@ -85,10 +85,7 @@ impl Enforcer {
         if purpose == Purpose::Enforce {
             match &effect.error {
                 Some(error) => tracing::error!("cannot put all of the policy in force: {error}"),
-                None => tracing::info!(
-                    "a policy is in force, and ended {} connections here",
-                    effect.ended
-                ),
+                None => tracing::info!(connections_ended = effect.ended, "a policy is in force"),
             }
             self.trouble.lock().clone_from(&effect.error);
         }

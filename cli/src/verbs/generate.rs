@@ -1,0 +1,97 @@
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::CommandFactory;
+use ipnet::Ipv4Net;
+use serde_json::{Value, json};
+use slim_control::RunDir;
+
+use crate::output::print;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The path by which the file is to run slim [default: this program's]
+    #[arg(long, global = true, value_name = "PATH")]
+    program: Option<PathBuf>,
+    #[command(subcommand)]
+    file: File,
+}
+
+#[derive(clap::Subcommand)]
+enum File {
+    /// An example of /etc/slim/slim.toml
+    Config,
+    /// The systemd unit, for /etc/systemd/system/slim.service
+    Unit,
+    /// The runtime, to merge into /etc/docker/daemon.json
+    Docker,
+    /// The hook, for /usr/share/containers/oci/hooks.d/slim.json
+    Podman,
+    /// A network, for /etc/cni/net.d/NAME.conflist
+    Cni {
+        /// The engine's name for it
+        #[arg(default_value = "slim")]
+        name: String,
+        /// Make it a network of its own, with these addresses [default: Slim's default network]
+        #[arg(long, value_name = "CIDR")]
+        subnet: Option<Ipv4Net>,
+    },
+    /// A shell's completions
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Write the man pages into a directory
+    Man {
+        /// Such as /usr/local/share/man/man1
+        directory: PathBuf,
+    },
+}
+
+pub fn run(run_dir: &RunDir, args: Args) -> crate::Outcome {
+    let program =
+        args.program.map_or_else(std::env::current_exe, Ok)?.to_string_lossy().into_owned();
+    let elsewhere = (*run_dir != RunDir::default()).then(|| run_dir.path().to_string_lossy());
+    let words = |verb: &[&str]| -> Vec<String> {
+        elsewhere
+            .iter()
+            .flat_map(|path| ["--run-dir", path])
+            .chain(verb.iter().copied())
+            .map(String::from)
+            .collect()
+    };
+    let pretty = |value: Value| print(&format!("{value:#}\n"));
+    match args.file {
+        File::Config => print(include_str!("../../../packaging/slim.toml")),
+        File::Unit => print(
+            &include_str!("../../../packaging/slim.service").replace("/usr/bin/slim", &program),
+        ),
+        File::Docker => pretty(
+            json!({"runtimes": {"slim": {"path": program, "runtimeArgs": words(&["runtime"])}}}),
+        ),
+        File::Podman => pretty(json!({
+            "version": "1.0.0",
+            "hook": {"path": program, "args": ([vec!["slim".into()], words(&["hook", "precreate"])].concat())},
+            "when": {"annotations": {"^slim\\.": ".*"}},
+            "stages": ["precreate"],
+        })),
+        File::Cni { name, subnet } => {
+            let mut plugin = json!({"type": "slim", "capabilities": {"portMappings": true, "ips": true, "aliases": true}});
+            subnet.into_iter().for_each(|subnet| plugin["subnet"] = json!(subnet));
+            elsewhere.into_iter().for_each(|path| plugin["runDir"] = json!(path));
+            pretty(json!({"cniVersion": "1.0.0", "name": name, "plugins": [plugin]}))
+        }
+        File::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut crate::Cli::command(), "slim", &mut script);
+            print(&String::from_utf8_lossy(&script))
+        }
+        File::Man { directory } => {
+            let written = std::fs::create_dir_all(&directory)
+                .and_then(|()| clap_mangen::generate_to(crate::Cli::command(), &directory));
+            written
+                .map(|()| ExitCode::SUCCESS)
+                .map_err(|error| format!("cannot write to {}: {error}", directory.display()).into())
+        }
+    }
+}

@@ -1,0 +1,42 @@
+use std::io::IsTerminal;
+use std::time::Duration;
+
+use slim_control::{Client, RunDir};
+
+use crate::output::{Format, table};
+use crate::top::{Meter, View, rows, show};
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "PATH is fast for a host socket. For a connection on the overlay it gives the reason, which the manual's page on compatibility explains. Rates are in bits a second, and RTT is TCP's smoothed round-trip time."
+)]
+pub struct Args {
+    /// Only the containers with these names
+    #[arg(value_name = "CONTAINER")]
+    containers: Vec<String>,
+    /// The seconds over which rates are measured
+    #[arg(short = 'd', long, default_value = "1", value_name = "SECONDS", value_parser = seconds)]
+    interval: Duration,
+    /// Measure one interval and print it, as with --json or when the output is no terminal
+    #[arg(long)]
+    once: bool,
+    #[command(flatten)]
+    format: Format,
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().ok().filter(|seconds| (0.1..=3600.0).contains(seconds));
+    seconds.map(Duration::from_secs_f64).ok_or("give a number from 0.1 to 3600")
+}
+
+pub fn run(run_dir: &RunDir, args: Args) -> crate::Outcome {
+    let mut meter = Meter::new(Client::new(run_dir), args.containers);
+    let first = meter.read()?;
+    if !args.once && !args.format.json && std::io::stdout().is_terminal() {
+        return show(meter, first, args.interval);
+    }
+    std::thread::sleep(args.interval);
+    args.format.show(&meter.read()?.containers, |containers| {
+        table(rows::all(containers, View::default()).into_iter().map(|row| row.cells))
+    })
+}

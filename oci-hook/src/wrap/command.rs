@@ -1,0 +1,131 @@
+//! `slim runtime`: takes runc's command line, edits the bundle, and becomes the real runtime.
+
+use std::ffi::{OsStr, OsString};
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use slim_control::Client;
+
+use super::{Setting, WrapError, precreate};
+use crate::run::Runtime;
+
+/// Those options of runc and crun that come before the verb and take a value.
+const WITH_VALUE: [&str; 7] =
+    ["root", "log", "log-format", "log-level", "criu", "rootless", "cgroup-manager"];
+
+/// What matters here of a runtime's command line.
+#[derive(Debug, Default, PartialEq, Eq)]
+struct Invocation {
+    verb: Option<OsString>,
+    bundle: PathBuf,
+    log: Option<PathBuf>,
+}
+
+impl Invocation {
+    fn read(arguments: &[OsString]) -> Self {
+        let (mut found, mut words) =
+            (Self::default(), arguments.iter().map(|word| word.as_bytes()));
+        while let Some(word) = words.next() {
+            if !word.starts_with(b"-") {
+                found.verb.get_or_insert_with(|| OsStr::from_bytes(word).into());
+                continue;
+            }
+            // Go takes one dash or two, and a value after `=` or as the next word.
+            let option = word.strip_prefix(b"--").unwrap_or(&word[1..]);
+            let mut parts = option.splitn(2, |&byte| byte == b'=');
+            let name = String::from_utf8_lossy(parts.next().unwrap_or_default());
+            let mut value = || {
+                parts
+                    .next()
+                    .or_else(|| words.next())
+                    .map(|value| PathBuf::from(OsStr::from_bytes(value)))
+            };
+            match (&*name, found.verb.is_some()) {
+                ("bundle" | "b", true) => found.bundle = value().unwrap_or_default(),
+                ("log", false) => found.log = value(),
+                (name, false) if WITH_VALUE.contains(&name) => drop(value()),
+                _ => {}
+            }
+        }
+        found
+    }
+}
+
+fn cannot(action: String) -> impl FnOnce(io::Error) -> WrapError {
+    |source| WrapError::System { action, source }
+}
+
+fn edit_bundle(bundle: &Path, setting: &Setting) -> Result<(), WrapError> {
+    let (path, next) = (bundle.join("config.json"), bundle.join("config.json.slim"));
+    let file = File::open(&path).map_err(cannot(format!("read {}", path.display())))?;
+    let edited = precreate(&file, setting)?;
+    // It may hold secrets, so the new file gets the old one's mode before its text.
+    let replace = || {
+        let mut new = File::create(&next)?;
+        new.set_permissions(file.metadata()?.permissions())?;
+        new.write_all(edited.as_bytes())?;
+        fs::rename(&next, &path)
+    };
+    replace().map_err(cannot(format!("write {}", path.display())))
+}
+
+/// Runs `runtime`, or else the first that is installed. It returns only if that cannot be done.
+pub fn stand_in(runtime: Option<&Path>, arguments: &[OsString], setting: &Setting) -> WrapError {
+    let invocation = Invocation::read(arguments);
+    let prepare = || {
+        match invocation.verb.as_ref().and_then(|verb| verb.to_str()) {
+            Some("create" | "run") => edit_bundle(&invocation.bundle, setting)?,
+            // A health check must not fail for a restart.
+            Some("exec") => Client::new(&setting.run_dir).wait_for_restart(),
+            _ => {}
+        }
+        Ok(runtime
+            .map_or_else(|| Runtime::choose(None).map(|found| Path::new(found.name())), Ok)?)
+    };
+    let error = match prepare() {
+        Ok(program) => cannot(format!("run {}", program.display()))(
+            Command::new(program).args(arguments).exec(),
+        ),
+        Err(error) => error,
+    };
+    // containerd and conmon look for the cause in the runtime's log.
+    if let Some(Ok(mut log)) =
+        invocation.log.map(|path| File::options().append(true).create(true).open(path))
+    {
+        let _ = writeln!(
+            log,
+            "{}",
+            serde_json::json!({"level": "error", "msg": format!("slim: {error}")})
+        );
+    }
+    error
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(line: &str) -> (String, PathBuf, Option<PathBuf>) {
+        let found = Invocation::read(&line.split(' ').map(OsString::from).collect::<Vec<_>>());
+        (found.verb.unwrap_or_default().into_string().unwrap(), found.bundle, found.log)
+    }
+
+    #[test]
+    fn the_verb_and_bundle_are_found_however_an_engine_writes_them() {
+        let create = |bundle: &str, log: Option<&str>| {
+            ("create".into(), bundle.into(), log.map(PathBuf::from))
+        };
+        assert_eq!(
+            read("--root run --log /l --log-format json create --bundle /b --pid-file p id"),
+            create("/b", Some("/l"))
+        );
+        assert_eq!(read("--systemd-cgroup --log=/l create id -b=/b"), create("/b", Some("/l")));
+        assert_eq!(read("-root /r create id"), create("", None));
+        assert_eq!(read("exec id create").0, "exec");
+        assert_eq!(read("--version").0, "");
+    }
+}

@@ -1,0 +1,221 @@
+//! Brings Slim to a container that an engine has described: `slim runtime`, and podman's
+//! `precreate` stage.
+
+mod command;
+mod profile;
+
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+use slim_control::{Client, ClientError, RunDir, Spec, SpecError};
+use slim_router::ATTACHED_NETWORK;
+use slim_seccomp_filters::Traps;
+
+use crate::bundle;
+pub use command::stand_in;
+
+pub(crate) const RESOLV_CONF: &str = "/etc/resolv.conf";
+
+#[derive(Debug, thiserror::Error)]
+pub enum WrapError {
+    #[error("the container's configuration is not valid: {0}")]
+    Invalid(#[from] serde_json::Error),
+    #[error("cannot {action}: {source}")]
+    System { action: String, source: io::Error },
+    #[error(transparent)]
+    Spec(#[from] SpecError),
+    #[error(transparent)]
+    Daemon(#[from] ClientError),
+    #[error(transparent)]
+    Runtime(#[from] crate::run::RunError),
+}
+
+pub struct Setting {
+    /// The binary that the hooks are to run.
+    pub slim: PathBuf,
+    pub run_dir: RunDir,
+    /// For whatever the container's annotations leave open.
+    pub defaults: Spec,
+}
+
+/// The parts that are changed, in the shapes that changing them takes. The rest stays plain JSON,
+/// since a type for it would drop the fields that it does not know.
+#[derive(Deserialize)]
+#[expect(dead_code, reason = "parsing is the check")]
+struct Shape {
+    hostname: Option<String>,
+    annotations: Option<std::collections::BTreeMap<String, String>>,
+    hooks: Option<std::collections::BTreeMap<String, Option<Vec<Value>>>>,
+    mounts: Option<Vec<Value>>,
+    linux: serde_json::Map<String, Value>,
+}
+
+pub(crate) fn hook(slim: &Path, run_dir: &RunDir, stage: &str) -> Value {
+    json!({"path": slim.to_string_lossy(), "args": ["slim", "--run-dir", run_dir.path().to_string_lossy(), "hook", stage]})
+}
+
+pub(crate) fn bind(source: &Path, destination: &Path, read_only: bool) -> Value {
+    // A recursive bind would leave the mounts below it writable.
+    let options = if read_only { ["bind", "ro"] } else { ["rbind", "rw"] };
+    json!({"type": "bind", "source": source.to_string_lossy(), "destination": destination.to_string_lossy(), "options": options})
+}
+
+fn push(list: &mut Value, item: Value) {
+    match list.as_array_mut() {
+        Some(items) if items.contains(&item) => {}
+        Some(items) => items.push(item),
+        None => *list = json!([item]),
+    }
+}
+
+/// Adds the hooks and the `listenerPath` route to a `config.json`. Doing so twice changes nothing
+/// more. A container on the host's network is left alone.
+pub fn edit(
+    config: &mut Value,
+    setting: &Setting,
+    traps: impl FnOnce() -> Result<Traps, ClientError>,
+) -> Result<(), WrapError> {
+    if !config.is_object() || !bundle::Config::deserialize(&*config)?.has_network_namespace() {
+        return Ok(());
+    }
+    let Shape { hostname, annotations, .. } = Shape::deserialize(&*config)?;
+    let mut all = setting.defaults.to_annotations();
+    all.extend(annotations.unwrap_or_default());
+    let mut spec = Spec::from_annotations(&all)?;
+    // The engine has chosen the container's network, even if that is none at all.
+    if spec.network.is_none() && spec.ip.is_none() && spec.publish.is_empty() {
+        spec.network = Some(ATTACHED_NETWORK.into());
+    }
+    let name = docker_name(config)
+        .or_else(|| podman_name(config))
+        .or(hostname)
+        .filter(|name| slim_control::check_name("", name).is_ok());
+    spec.name = spec.name.or(name);
+    all.extend(spec.to_annotations());
+    config["annotations"] = json!(all);
+
+    if spec.network.as_deref() != Some(ATTACHED_NETWORK) {
+        config["mounts"]
+            .as_array_mut()
+            .into_iter()
+            .for_each(|mounts| mounts.retain(|mount| mount["destination"] != RESOLV_CONF));
+        push(
+            &mut config["mounts"],
+            bind(&setting.run_dir.resolv_conf(), Path::new(RESOLV_CONF), true),
+        );
+    }
+    // Last, so that the engine's own hook has set the network up.
+    for stage in ["prestart", "poststop"] {
+        push(&mut config["hooks"][stage], hook(&setting.slim, &setting.run_dir, stage));
+    }
+    if let Some(routed) =
+        profile::route(&config["linux"]["seccomp"], traps()?, &setting.run_dir.seccomp_socket())
+    {
+        config["linux"]["seccomp"] = routed;
+    }
+    Ok(())
+}
+
+/// The host's file that is mounted at `destination`.
+fn mounted<'a>(config: &'a Value, destination: &str) -> Option<&'a Path> {
+    let mount =
+        config["mounts"].as_array()?.iter().find(|mount| mount["destination"] == destination)?;
+    mount["source"].as_str().map(Path::new)
+}
+
+/// Docker tells a runtime no name, but keeps it beside the files that it mounts.
+fn docker_name(config: &Value) -> Option<String> {
+    let described =
+        std::fs::read(mounted(config, "/etc/hostname")?.with_file_name("config.v2.json")).ok()?;
+    Some(
+        serde_json::from_slice::<Value>(&described).ok()?["Name"]
+            .as_str()?
+            .trim_start_matches('/')
+            .into(),
+    )
+}
+
+/// podman puts it after the host name, in the container's hosts file.
+fn podman_name(config: &Value) -> Option<String> {
+    let hosts = mounted(config, "/etc/hosts")
+        .filter(|_| config["annotations"]["io.container.manager"] == "libpod")?;
+    let after_host_name = |line: &str| {
+        line.split_whitespace()
+            .skip_while(|word| config["hostname"] != *word)
+            .nth(1)
+            .map(String::from)
+    };
+    std::fs::read_to_string(hosts).ok()?.lines().rev().find_map(after_host_name)
+}
+
+/// Edits the configuration that `input` holds, for the daemon that `setting` names.
+pub fn precreate(input: impl Read, setting: &Setting) -> Result<String, WrapError> {
+    let mut config = serde_json::from_reader(io::BufReader::new(input))?;
+    let daemon = Client::new(&setting.run_dir);
+    edit(&mut config, setting, || {
+        daemon.wait_for_restart();
+        daemon.traps()
+    })?;
+    Ok(config.to_string())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn edited(mut config: Value, network: Option<&str>) -> Value {
+        let defaults = Spec { network: network.map(String::from), ..Spec::default() };
+        let setting = Setting { slim: "/bin/slim".into(), run_dir: RunDir::default(), defaults };
+        edit(&mut config, &setting, || Ok(Traps::default())).unwrap();
+        config
+    }
+
+    fn config() -> Value {
+        json!({
+            "hostname": "web",
+            "later": {"field": 18_446_744_073_709_551_615_u64},
+            "hooks": {"prestart": [{"path": "/engine"}]},
+            "mounts": [{"destination": RESOLV_CONF, "source": "/engine/resolv.conf"}],
+            "linux": {"namespaces": [{"type": "network"}]},
+        })
+    }
+
+    #[test]
+    fn by_default_the_engines_network_is_attached_to_and_nothing_of_its_own_is_lost() {
+        let after = edited(config(), None);
+        assert_eq!(
+            after["annotations"],
+            json!({"slim.network": "attach", "slim.name": "web", "slim.fast-path": "auto"})
+        );
+        assert_eq!((&after["later"], &after["mounts"]), (&config()["later"], &config()["mounts"]));
+        assert_eq!(
+            [0, 1].map(|at| after["hooks"]["prestart"][at]["path"].clone()),
+            ["/engine", "/bin/slim"]
+        );
+        assert_eq!(edited(after.clone(), None), after);
+    }
+
+    #[test]
+    fn slims_own_network_brings_its_name_server_and_an_annotation_beats_a_default() {
+        let mut before = config();
+        before["annotations"] = json!({"slim.network": "red"});
+        let after = edited(before, Some("blue"));
+        assert_eq!(after["annotations"]["slim.network"], "red");
+        assert_eq!(
+            after["mounts"],
+            json!([bind(Path::new("/run/slim/resolv.conf"), Path::new(RESOLV_CONF), true)])
+        );
+    }
+
+    #[test]
+    fn a_container_on_the_hosts_network_is_left_alone() {
+        for namespaces in
+            [json!([{"type": "pid"}]), json!([{"type": "network", "path": "/proc/self/ns/net"}])]
+        {
+            let before = json!({"linux": {"namespaces": namespaces}});
+            assert_eq!(edited(before.clone(), Some("blue")), before);
+        }
+    }
+}
