@@ -7,11 +7,14 @@ SECONDS ?= 60
 export PATH := $(CURDIR)/target/tools/bin:$(PATH):/usr/sbin:/sbin
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env env "PATH=$(PATH)")
 
-.PHONY: build demo test test-kmod fuzz bench lint
+.PHONY: build deb demo test test-kmod fuzz bench lint
 
 build:
 	@scripts/install-tools build
 	cargo build --locked --release --workspace --exclude slim-fuzz
+
+deb: build
+	@packaging/build-deb target/release/slim target
 
 demo: build
 	@scripts/install-tools run
@@ -41,6 +44,7 @@ lint:
 	@scripts/install-tools build run lint
 	cargo fmt --check
 	cargo clippy --locked --workspace --all-targets -- --deny warnings
-	shellcheck .ci/run scripts/* $(addprefix tests/guest/,run share init judge)
+	shellcheck .ci/run scripts/* $(addprefix tests/guest/,run share init judge) \
+		$(addprefix tests/machine/,boot crun make-root) packaging/build-deb packaging/debian/p*
 	/usr/bin/python3 -m flake8 tests/programs
 	cd tests/programs/web && test -z "$$(gofmt -l .)" && go vet

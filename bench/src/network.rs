@@ -3,7 +3,7 @@
 use std::cell::Cell;
 
 use serde_json::json;
-use slim_tests::{Bundle, Host, Namespace, Process, RunExt, programs};
+use slim_tests::{Bundle, Host, Namespace, PlainOverlay, Process, RunExt, programs};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -30,6 +30,7 @@ pub struct Networks<'a> {
     client: &'a Host<'a>,
     /// The two containers of the plain overlay.
     plain: [Namespace; 2],
+    _overlay: [PlainOverlay<'a>; 2],
     started: Cell<u32>,
 }
 
@@ -38,9 +39,9 @@ const SLIM_SERVER: &str = "10.32.0.9";
 
 impl<'a> Networks<'a> {
     pub fn new(server: &'a Host, client: &'a Host) -> Self {
-        let plain =
-            [plain_overlay(server, client, PLAIN[0]), plain_overlay(client, server, PLAIN[1])];
-        Self { server, client, plain, started: Cell::new(0) }
+        let overlay = PlainOverlay::between(server, client, 7);
+        let plain = [0, 1].map(|end| overlay[end].plug(PLAIN[end]));
+        Self { server, client, plain, _overlay: overlay, started: Cell::new(0) }
     }
 
     pub fn server_address(&self, kind: Kind) -> &str {
@@ -103,31 +104,5 @@ impl<'a> Contained<'a> {
     fn start(bundle: Bundle<'a>) -> Self {
         bundle.write();
         Self { process: bundle.runtime(&["run"]).start(), _bundle: bundle }
-    }
-}
-
-/// The overlay of Docker, Flannel and Weave: a veth, a bridge and a VXLAN device. Nothing of
-/// Slim's is on its way, not even a seccomp filter.
-fn plain_overlay(host: &Host, other: &Host, address: &str) -> Namespace {
-    let container = Namespace::create();
-    host.namespace.sh(&format!(
-        "for table in iptables ip6tables; do sysctl -qew net.bridge.bridge-nf-call-$table=0; done
-         sysctl -qw net.ipv6.conf.default.disable_ipv6=1
-         ip link add plain up type bridge
-         ip link add plain-vxlan master plain up type vxlan id 7 dstport 8472 dev eth0 remote {}
-         ip link add plain-veth mtu 1450 master plain up type veth peer eth0 mtu 1450 netns {}",
-        other.address,
-        container.path()
-    ));
-    container.sh(&format!("ip address add {address}/24 dev eth0; ip link set eth0 up"));
-    container
-}
-
-impl Drop for Networks<'_> {
-    fn drop(&mut self) {
-        for host in [self.server, self.client] {
-            host.namespace
-                .sh("for link in plain-veth plain-vxlan plain; do ip link delete $link; done");
-        }
     }
 }

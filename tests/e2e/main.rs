@@ -2,18 +2,28 @@
 
 mod addresses;
 mod applications;
+mod attach;
 mod cluster;
+mod cni;
 mod compatibility;
 mod differential;
+mod doctor;
 mod errors;
 mod guard;
+mod guides;
 mod hook;
 mod main_job;
+mod monitoring;
+mod names;
+mod networks;
 mod overlay;
+mod package;
 mod policy;
+mod publish;
 mod resilience;
 mod run;
 mod shaping;
+mod wrapper;
 
 use slim_tests::Python;
 

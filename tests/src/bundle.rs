@@ -12,6 +12,8 @@ pub struct Bundle<'host> {
     runtime: &'static str,
     id: String,
     pub config: Value,
+    /// The options of `slim runtime`, if that is to stand in for the runtime.
+    pub wrapper: Option<&'static str>,
 }
 
 fn bind(source: impl AsRef<Path>, destination: impl AsRef<Path>) -> Value {
@@ -25,7 +27,7 @@ impl<'host> Bundle<'host> {
         let id = format!("{name}-{}", host.lab.path().file_name().unwrap().display());
         let namespaces =
             ["pid", "network", "ipc", "uts", "mount"].map(|kind| json!({"type": kind}));
-        let mut bundle = Self { host, runtime, id, config: Value::Null };
+        let mut bundle = Self { host, runtime, id, config: Value::Null, wrapper: None };
         bundle.config = json!({
             "ociVersion": "1.0.2",
             "annotations": {"slim.name": name},
@@ -51,6 +53,10 @@ impl<'host> Bundle<'host> {
     /// Takes Slim out, and gives the container an existing network namespace.
     pub fn join_instead(&mut self, namespace: &Namespace) {
         self.config["hooks"] = json!({});
+        self.join(namespace);
+    }
+
+    pub fn join(&mut self, namespace: &Namespace) {
         self.config["linux"]["namespaces"][1] =
             json!({"type": "network", "path": namespace.path()});
     }
@@ -67,11 +73,14 @@ impl<'host> Bundle<'host> {
     /// The runtime, with `arguments` and then the container's id.
     pub fn runtime(&self, arguments: &[&str]) -> Command {
         // crun refuses a machine on which both cgroup versions are mounted.
-        let hide = "if [ $0 = crun -a -d /sys/fs/cgroup/unified ]; then mount -t tmpfs none /sys/fs/cgroup/unified; fi; exec $0 \"$@\"";
+        let hide = "if [ $0 = crun -a -d /sys/fs/cgroup/unified ]; then mount -t tmpfs none /sys/fs/cgroup/unified; fi; exec \"$@\"";
         let mut command = self.host.namespace.command("unshare");
-        command
-            .args(["--mount", "sh", "-c", hide, self.runtime, "--root"])
-            .arg(self.path().join("state"));
+        command.args(["--mount", "sh", "-c", hide, self.runtime]);
+        if let Some(options) = self.wrapper {
+            command.arg(programs::slim()).arg("--run-dir").arg(self.host.run_dir());
+            command.arg("runtime").args(options.split_whitespace()).arg("--runtime");
+        }
+        command.args([self.runtime, "--root"]).arg(self.path().join("state"));
         command.args(arguments).arg(&self.id).current_dir(self.path());
         command
     }
@@ -92,8 +101,7 @@ impl<'host> Bundle<'host> {
     #[track_caller]
     pub fn start(&self) -> Python {
         self.write();
-        let name = self.config["annotations"]["slim.name"].as_str().unwrap();
-        Python::new(Container::attached(self.host, name, self.runtime(&["run"]).start()))
+        Python::new(Container::attached(self.host, &self.id, self.runtime(&["run"]).start()))
     }
 }
 

@@ -13,15 +13,17 @@ pub struct Container {
 }
 
 impl Container {
-    /// Waits until the container that `process` runs has been attached under `name`.
+    /// Waits until the container that `process` runs has been attached under `name`, or that id.
     #[track_caller]
     pub fn attached(host: &Host, name: &str, mut process: Process) -> Self {
         let row = process.wait_for("its container", |_| {
-            host.rows("containers").into_iter().find(|row| row["name"] == name)
+            host.rows("containers").into_iter().find(|row| {
+                row["name"] == name || row["members"].as_array().unwrap().contains(&name.into())
+            })
         });
         let text = |field: &str| row[field].as_str().unwrap_or_default().to_owned();
         let init = row["pid"].as_u64().unwrap().try_into().unwrap();
-        Self { process, name: name.into(), ip: text("ip"), ip6: text("ip6"), init }
+        Self { process, name: text("name"), ip: text("ip"), ip6: text("ip6"), init }
     }
 
     pub fn namespace(&self) -> Namespace {

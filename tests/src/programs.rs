@@ -7,8 +7,12 @@ use std::time::Duration;
 
 use crate::RunExt;
 
+pub fn checkout() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
+}
+
 pub fn sources() -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("programs")
+    checkout().join("tests/programs")
 }
 
 /// The `slim run` option that shows [`sources`] at `/programs`.
