@@ -16,11 +16,14 @@ type Outcome = Result<ExitCode, Box<dyn std::error::Error>>;
 
 const EXAMPLES: &str = "\
 Examples:
-  slim doctor                                 Check this host
-  slim run --name web -- python3 -m http.server 80
-  slim run -- curl http://web/                Reach it from another container
-  docker run --runtime slim IMAGE             Speed up one of Docker's containers
-  slim top                                    Watch the connections";
+  Check this host:
+    slim doctor
+  Run a server, and reach it from another container:
+    slim run --name web -- python3 -m http.server 80 &
+    slim run -- curl http://web/
+  Speed up Docker's containers, and watch:
+    docker run --runtime slim IMAGE
+    slim top";
 
 /// A container overlay network with no per-packet cost
 #[derive(Parser)]

@@ -30,7 +30,13 @@ impl Format {
         row: impl Fn(&T) -> [String; N],
     ) -> Outcome {
         self.show(items, |items| {
-            table([header.map(String::from)].into_iter().chain(items.iter().map(row)))
+            let rows: Vec<_> = items.iter().map(row).collect();
+            // A column that no row uses only makes the lines wrap.
+            let used =
+                |column: usize| rows.is_empty() || rows.iter().any(|row| !row[column].is_empty());
+            let header =
+                std::array::from_fn(|column| if used(column) { header[column] } else { "" }.into());
+            table([header].into_iter().chain(rows))
         })
     }
 }
@@ -55,8 +61,12 @@ pub fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Str
         rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
     });
     let line = |row: &[String; N]| {
-        let cells: Vec<_> =
-            row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+        let cells: Vec<_> = row
+            .iter()
+            .zip(widths)
+            .filter(|&(_, width)| width > 0)
+            .map(|(cell, width)| format!("{cell:width$}"))
+            .collect();
         cells.join("  ").trim_end().to_owned() + "\n"
     };
     rows.iter().map(line).collect()

@@ -129,7 +129,9 @@ fn the_tables_show_what_the_json_holds() {
         format!("db default 10.32.0.9 auto 0 0 {} tier=data", server.init)
     );
     assert_eq!(table("nodes")[1], "a 127.0.0.1 this host 2");
-    assert!(table("status").contains(&"Connections 1 fast, 0 overlay".into()));
+    assert!(
+        table("status").contains(&"Connections 1 fast, 0 overlay, since the daemon started".into())
+    );
     assert_eq!(host.json("status")["guard"], "ebpf");
 
     client.exec("c.close()");

@@ -111,8 +111,9 @@ fn the_package_runs_the_main_job_keeps_a_stream_across_restarts_and_leaves_nothi
     assert_eq!(machine.sh("find /run /var/lib /usr /sys/fs/cgroup -iregex '.*[_/]slim[^/]*' -not -path '/run/systemd/*'"), "");
 
     // The same machine is clean again, for a binary that cargo built from the repository.
-    let (clone, checkout) = (lab.path().join("repository"), programs::checkout());
-    let snapshot = "git init --quiet $0; git -C $1 ls-files -z --cached --others --exclude-standard | tar -C $1 --null --ignore-failed-read -cT - | tar -C $0 -x
+    let (work, checkout) = (programs::output().with_file_name("installed"), programs::checkout());
+    let clone = work.join("repository");
+    let snapshot = "rm -rf $0; git init --quiet $0; git -C $1 ls-files -z --cached --others --exclude-standard | tar -C $1 --null --ignore-failed-read -cT - | tar -C $0 -x
                     cd $0; git add --all; git -c user.name=test -c user.email=test@slim.invalid commit --quiet --message snapshot";
     Command::new("sh").args(["-ec", snapshot]).args([&clone, checkout]).check();
     let mut install = Command::new(env!("CARGO"));
@@ -124,12 +125,7 @@ fn the_package_runs_the_main_job_keeps_a_stream_across_restarts_and_leaves_nothi
         "--git",
         &format!("file://{}", clone.display()),
     ]);
-    install
-        .arg("--root")
-        .arg(lab.path())
-        .arg("--target-dir")
-        .arg(programs::output().with_file_name("installed"))
-        .current_dir(lab.path());
+    install.arg("--root").arg(lab.path()).arg("--target-dir").arg(work).current_dir(lab.path());
     let installed = install.start().finish_within(Duration::from_secs(900));
     assert_eq!(installed.code, 0, "{}", installed.stderr);
     machine.sh("install /lab/bin/slim /usr/bin");

@@ -48,8 +48,10 @@ pub fn show(mut meter: Meter, reading: Reading, interval: Duration) -> crate::Ou
         terminal.draw(|frame| screen.draw(frame))?;
         match news.recv()? {
             News::Read(read) => {
-                screen.trouble =
-                    read.map(|new| screen.reading = new).err().map(|error| error.to_string())
+                screen.trouble = read
+                    .map(|new| screen.reading = new)
+                    .err()
+                    .map(|error| format!("Out of date: {error}"))
             }
             News::Input(input) => {
                 if !screen.obey(&input?) {
@@ -130,16 +132,21 @@ impl Screen {
     }
 }
 
-/// Figures keep their room. In a narrow terminal the path is cut first, and then the names.
+/// In a narrow terminal the containers' names are cut first, and then the figures go, from the right.
 fn table<'a>(rows: &[&'a rows::Row], room: u16) -> Table<'a> {
-    const FIGURES: [u16; 3] = [9, 9, 7];
-    let widest = |column: usize| {
-        let width = rows.iter().map(|row| Line::from(row.cells[column].as_str()).width()).max();
+    let widest = |column: usize, names: bool| {
+        let counted = rows.iter().filter(|row| names || row.kind != Kind::Container);
+        let width = counted.map(|row| Line::from(row.cells[column].as_str()).width()).max();
         u16::try_from(width.unwrap_or(0)).unwrap_or(u16::MAX)
     };
-    let left = room.saturating_sub(FIGURES.iter().sum::<u16>() + 5);
-    let [local, peer] = [0, 1].map(|column| widest(column).min(left.saturating_sub(7) / 2));
-    let widths = [local, peer, widest(2).min(left - local - peer)].into_iter().chain(FIGURES);
+    let mut widths = vec![widest(0, false), widest(1, true), widest(2, true), 9, 9, 7];
+    let needed =
+        |widths: &[u16]| widths.iter().fold(0, |sum, width| width.saturating_add(sum + 1)) - 1;
+    while widths.len() > 1 && needed(&widths) > room {
+        widths.pop();
+    }
+    widths[0] = widest(0, true).min(widths[0] + room.saturating_sub(needed(&widths)));
+    let columns = widths.len();
     let row = |row: &&'a rows::Row| {
         let style = match row.kind {
             Kind::Header => Style::new().reversed(),
@@ -154,7 +161,7 @@ fn table<'a>(rows: &[&'a rows::Row], room: u16) -> Table<'a> {
                 Line::from(text.as_str()).right_aligned()
             }
         };
-        Row::new(row.cells.iter().enumerate().map(cell)).style(style)
+        Row::new(row.cells.iter().enumerate().take(columns).map(cell)).style(style)
     };
-    Table::new(rows.iter().map(row), widths.map(Constraint::Length))
+    Table::new(rows.iter().map(row), widths.into_iter().map(Constraint::Length))
 }

@@ -31,17 +31,29 @@ fn count(findings: &[Finding], verdict: Verdict) -> usize {
 }
 
 fn describe(findings: &[Finding]) -> String {
+    let indent = 8 + findings.iter().map(|finding| finding.subject.len()).max().unwrap_or(0);
+    let room = terminal_size::terminal_size_of(std::io::stdout())
+        .map_or(usize::MAX, |(width, _)| usize::from(width.0).saturating_sub(indent).max(30));
+    // A command that is split at a hyphen cannot be copied.
+    let wrapping = textwrap::Options::new(room)
+        .word_splitter(textwrap::WordSplitter::NoHyphenation)
+        .break_words(false);
     let rows = findings.iter().flat_map(|finding| {
         let mark = match finding.verdict {
             Verdict::Ok => "ok",
             Verdict::Warning => "WARN",
             Verdict::Failure => "FAIL",
         };
-        let remedy = finding
-            .remedy
-            .iter()
-            .map(|remedy| [String::new(), String::new(), format!("To mend: {remedy}")]);
-        [[mark.into(), finding.subject.clone(), finding.detail.clone()]].into_iter().chain(remedy)
+        let remedy = finding.remedy.iter().map(|remedy| format!("To mend: {remedy}"));
+        let texts = [finding.detail.clone()].into_iter().chain(remedy);
+        let lines = texts.flat_map(|text| {
+            Vec::from_iter(textwrap::wrap(&text, &wrapping).into_iter().map(String::from))
+        });
+        let mut lead = Some([mark.into(), finding.subject.clone()]);
+        lines.map(move |line| {
+            let [mark, subject] = lead.take().unwrap_or_default();
+            [mark, subject, line]
+        })
     });
     let summary = match [Verdict::Failure, Verdict::Warning].map(|verdict| count(findings, verdict))
     {

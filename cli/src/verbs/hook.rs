@@ -11,7 +11,7 @@ pub enum Stage {
     Prestart,
     /// Wait until the stopped container's address is free; its state comes on standard input
     Poststop,
-    /// For podman: add the other two, and the traps, to the config.json on standard input
+    /// For podman: add Slim's hooks and seccomp rules to the config.json on standard input
     Precreate,
 }
 

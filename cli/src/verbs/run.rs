@@ -10,6 +10,7 @@ use slim_router::{FastPath, OverlayAddr, Published};
 const NOT_STARTED: u8 = 125;
 
 #[derive(clap::Args)]
+#[command(override_usage = "slim run [OPTIONS] -- <CMD>...")]
 pub struct Args {
     /// The name by which other containers find it; unique on this host and network
     #[arg(long)]
@@ -21,7 +22,7 @@ pub struct Args {
     #[arg(long, value_name = "NAME")]
     network: Option<String>,
     /// Publish a port on the host, such as 8080:80 or 127.0.0.1:53:53/udp
-    #[arg(short, long, value_name = "[ADDR:]HOST:PORT")]
+    #[arg(short, long, value_name = "[ADDR:]HOST_PORT:PORT")]
     publish: Vec<Published>,
     /// Its overlay address; without this, a free one
     #[arg(long, value_name = "ADDR")]

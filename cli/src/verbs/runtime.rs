@@ -7,7 +7,7 @@ use slim_router::FastPath;
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "An engine runs this; `slim generate docker` prints the setting. It adds Slim's hooks and traps to the bundle's config.json, and then runs the real runtime. A container's slim.* annotations overrule these options. A link called slim-runtime does the same, for engines that can only name a program."
+    after_help = "An engine runs this; `slim generate docker` prints the setting. It adds Slim's hooks and seccomp rules to the bundle's config.json, and then runs the real runtime. A container's slim.* annotations overrule these options. A link called slim-runtime does the same, for engines that can only name a program."
 )]
 pub struct Args {
     /// The real runtime [default: runc, or else crun]

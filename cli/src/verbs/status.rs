@@ -19,7 +19,10 @@ fn describe(status: &Status) -> String {
         ("Containers", status.containers.to_string()),
         (
             "Connections",
-            format!("{} fast, {} overlay", status.connections.fast, status.connections.overlay),
+            format!(
+                "{} fast, {} overlay, since the daemon started",
+                status.connections.fast, status.connections.overlay
+            ),
         ),
     ];
     let fallbacks =

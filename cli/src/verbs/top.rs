@@ -8,7 +8,7 @@ use crate::top::{Meter, View, rows, show};
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "PATH is fast for a host socket. For a connection on the overlay it gives the reason, which the manual's page on compatibility explains. Rates are in bits a second, and RTT is TCP's smoothed round-trip time."
+    after_help = "PATH is fast for a host socket. For a connection on the overlay it gives the reason, which docs/compatibility.md explains. Rates are in bits a second, and RTT is TCP's smoothed round-trip time."
 )]
 pub struct Args {
     /// Only the containers with these names
@@ -30,8 +30,15 @@ fn seconds(text: &str) -> Result<Duration, &'static str> {
 }
 
 pub fn run(run_dir: &RunDir, args: Args) -> crate::Outcome {
-    let mut meter = Meter::new(Client::new(run_dir), args.containers);
+    let mut meter = Meter::new(Client::new(run_dir), args.containers.clone());
     let first = meter.read()?;
+    if let Some(name) = args
+        .containers
+        .iter()
+        .find(|name| first.containers.iter().all(|row| row.container != **name))
+    {
+        return Err(format!("no container on this host is called {name:?}").into());
+    }
     if !args.once && !args.format.json && std::io::stdout().is_terminal() {
         return show(meter, first, args.interval);
     }

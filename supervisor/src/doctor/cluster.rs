@@ -22,7 +22,12 @@ pub fn without_daemon(config: &Config) -> Option<Finding> {
 
 pub fn through_daemon(daemon: &Client, status: &Status) -> Vec<Finding> {
     let mut findings = vec![if status.version == env!("CARGO_PKG_VERSION") {
-        Finding::ok("daemon", format!("ready, as node {} at {}", status.node, status.address))
+        let place = if status.store.kind == "etcd" {
+            format!("at {}", status.address)
+        } else {
+            "with no cluster".into()
+        };
+        Finding::ok("daemon", format!("ready, as node {} {place}", status.node))
     } else {
         Finding::warning(
             "daemon",
