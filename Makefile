@@ -21,7 +21,7 @@ demo: build
 	@$(AS_ROOT) target/release/slim-demo --hosts $(HOSTS)
 
 bench: build
-	@scripts/install-tools run
+	@scripts/install-tools run bench
 	@$(AS_ROOT) target/release/slim-bench $(ARGS)
 
 test:
@@ -45,6 +45,8 @@ lint:
 	cargo fmt --check
 	cargo clippy --locked --workspace --all-targets -- --deny warnings
 	shellcheck .ci/run scripts/* $(addprefix tests/guest/,run share init judge) \
-		$(addprefix tests/machine/,boot crun make-root) packaging/build-deb packaging/debian/p*
+		$(addprefix tests/machine/,boot crun make-root) packaging/build-deb packaging/debian/p* \
+		$(addprefix bench/programs/,java kafka kafka-producer memcached nginx postgresql)
+	javac -Xlint:all -Werror -d target/lint bench/programs/*.java tests/programs/apps/*.java
 	/usr/bin/python3 -m flake8 tests/programs
 	cd tests/programs/web && test -z "$$(gofmt -l .)" && go vet

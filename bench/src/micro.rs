@@ -1,46 +1,86 @@
-//! Round trip, throughput and connection set-up.
+//! Throughput, round trip, CPU and connection set-up.
 
 use std::time::Duration;
 
-use slim_tests::{Process, programs};
+use crate::network::{Fleet, Kind, Networks, Program};
+use crate::results::{Fact, Quantity, Spread};
+use crate::turns::{Benchmark, Plan, Turns};
 
-use crate::network::{Kind, Networks};
-use crate::results::Measure;
+pub const TURN: Duration = Duration::from_millis(50);
+const PACED_TURN: Duration = Duration::from_millis(400);
 
-/// What `slim-workload` is told, and what its answer is.
-pub const TESTS: [(&str, &str, &str); 4] = [
-    ("round-trip", "32-byte round trip", "µs"),
-    ("stream", "one stream", "Gbit/s"),
-    ("connect-blocking", "connect to first byte, blocking server", "µs"),
-    ("connect-epoll", "connect to first byte, epoll server", "µs"),
-];
-
-pub fn run(networks: &Networks, only: &str, rounds: usize, each: Duration) -> Vec<Measure> {
-    let workload = programs::output().join("slim-workload").display().to_string();
-    let mut pairs = Kind::ALL.map(|kind| {
-        let mut server = networks.server(kind, &[&workload, "serve"]);
-        server.process.wait_for_output("ready");
-        (kind, networks.client(kind, &[&workload, networks.server_address(kind)]), server)
-    });
-    let mut measures = Vec::new();
-    for (test, name, unit) in TESTS.into_iter().filter(|(test, ..)| test.contains(only)) {
-        let mut measure = Measure::new(name, unit);
-        for _ in 0..rounds {
-            for (kind, client, _) in &mut pairs {
-                measure.record(*kind, ask(&mut client.process, test, each));
-            }
-            pairs.rotate_left(1);
-        }
-        measures.push(measure);
-    }
-    networks.check_path();
-    measures
+const fn micro(
+    name: &'static str,
+    title: &'static str,
+    quantities: &'static [Quantity],
+) -> Benchmark {
+    Benchmark { name, title, quantities, rounds: 61, excuses: &[] }
 }
 
-pub(crate) fn ask(client: &mut Process, test: &str, time: Duration) -> f64 {
-    let seen = client.stdout().len();
-    client.send(&format!("{test} {}\n", time.as_millis()));
-    // Polling for the answer would compete with the measurement for its core.
-    std::thread::sleep(time);
-    client.wait_for("a result", |client| client.stdout()[seen..].strip_suffix('\n')?.parse().ok())
+const LATENCY: [Quantity; 2] =
+    [Quantity::cost("median", "µs"), Quantity::cost("99th percentile", "µs")];
+/// The last counts what is done between one reply and the next connect, too.
+const SET_UP: [Quantity; 3] = [LATENCY[0], LATENCY[1], Quantity::cost("mean with the close", "µs")];
+
+/// `slim-workload` knows each by its name.
+const PLAIN: [Benchmark; 5] = [
+    micro("stream", "One stream", &[Quantity::rate("Gbit/s")]),
+    micro("round-trip", "32-byte round trip", &LATENCY),
+    micro("connect-epoll", "Set-up, epoll server", &SET_UP),
+    micro("connect-blocking", "Set-up, blocking server", &SET_UP),
+    Benchmark {
+        rounds: 21,
+        ..micro(
+            "connect-descriptors",
+            "Set-up, epoll client with 10 descriptors",
+            &[LATENCY[0], Quantity::cost("with 10,000", "µs"), Quantity::cost("growth", "times")],
+        )
+    },
+];
+
+const CPU: Benchmark = Benchmark {
+    rounds: 31,
+    ..micro(
+        "cpu",
+        "CPU at 10 Gbit/s",
+        &[
+            Quantity::cost("all", "cores"),
+            Quantity::cost("user", "cores"),
+            Quantity::cost("system", "cores"),
+            Quantity::cost("softirq", "cores"),
+        ],
+    )
+};
+
+fn deploy<'a>(networks: &Networks<'a>, mode: &str) -> Fleet<'a> {
+    let workload = crate::workload();
+    let [server, client] = ["serve", "measure"].map(|role| [workload.as_str(), role]);
+    networks.deploy(Program { command: &server, mode }, "ready", Program { command: &client, mode })
+}
+
+pub fn run(turns: &mut Turns) {
+    if !turns.wants_any(&Vec::from_iter(PLAIN.iter().chain([&CPU]))) {
+        return;
+    }
+    let mut fleet = deploy(turns.networks, "always");
+    for benchmark in &PLAIN {
+        turns.take(benchmark, |kind| fleet.client(kind).run(benchmark.name, TURN));
+    }
+    turns.take(&CPU, |kind| {
+        // The bytes are the same in every turn, even one that falls behind.
+        let seconds = crate::cpu::spent_on(|| drop(fleet.client(kind).run("paced", PACED_TURN)));
+        seconds.map(|seconds| seconds / PACED_TURN.as_secs_f64()).into()
+    });
+}
+
+/// What the filter costs a connect that is none of Slim's business.
+pub fn bystanders(networks: &Networks, plan: &Plan) -> Vec<Fact> {
+    let mut fleet = deploy(networks, "auto");
+    let cost = |(test, what)| {
+        let mut time = |kind| fleet.client(kind).run(test, TURN / 2)[0];
+        let added: Vec<_> =
+            (0..plan.rounds(61)).map(|_| time(Kind::Slim) - time(Kind::Vxlan)).collect();
+        Fact::new(format!("Added to a {what} connect"), Spread::of(&added).median, "µs")
+    };
+    [("unix", "Unix-socket"), ("loopback", "loopback")].map(cost).into()
 }

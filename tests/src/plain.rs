@@ -39,7 +39,15 @@ impl<'a> PlainOverlay<'a> {
             self.group(),
             container.path()
         ));
-        container.sh(&format!("sysctl -qw net.ipv6.conf.eth0.disable_ipv6=1; ip address add {address}/24 dev eth0; ip link set eth0 up"));
+        // As in Docker, the hardware address follows from the other. Setting it announces the container.
+        let octets = address.parse::<std::net::Ipv4Addr>().unwrap().octets();
+        container.sh(&format!(
+            "sysctl -qw net.ipv6.conf.eth0.disable_ipv6=1 net.ipv4.conf.eth0.arp_notify=1
+             ip address add {address}/24 dev eth0
+             ip link set eth0 up
+             ip link set eth0 address 02:42:{}",
+            octets.map(|octet| format!("{octet:02x}")).join(":")
+        ));
         container
     }
 

@@ -49,6 +49,10 @@ impl Process {
         self.child.stdin.as_mut().unwrap().write_all(text.as_bytes()).unwrap();
     }
 
+    pub fn close_input(&mut self) {
+        drop(self.child.stdin.take());
+    }
+
     pub fn signal(&mut self, signal: Signal) {
         if self.is_running() {
             kill_process(Pid::from_child(&self.child), signal).unwrap();
@@ -85,7 +89,7 @@ impl Process {
 
     #[track_caller]
     pub fn finish_within(&mut self, limit: Duration) -> Finished {
-        drop(self.child.stdin.take());
+        self.close_input();
         let Some(status) = poll(limit, || self.child.try_wait().unwrap()) else {
             panic!("{} did not end", self.label)
         };
@@ -96,7 +100,7 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
-        drop(self.child.stdin.take());
+        self.close_input();
         self.signal(Signal::TERM);
         self.signal(Signal::CONT);
         if poll(Duration::from_secs(10), || self.child.try_wait().unwrap()).is_none() {
@@ -113,6 +117,9 @@ impl Drop for Process {
 
 pub trait RunExt {
     fn start(&mut self) -> Process;
+
+    /// Its standard output goes to `output`, and is not kept.
+    fn start_into(&mut self, output: Stdio) -> Process;
 
     #[track_caller]
     fn run(&mut self) -> Finished {
@@ -131,17 +138,26 @@ pub trait RunExt {
 
 impl RunExt for Command {
     fn start(&mut self) -> Process {
-        // Appending, because a container may reopen these through /dev/stdout.
-        let log = || {
-            let file = tempfile::tempfile().unwrap();
-            rustix::fs::fcntl_setfl(&file, rustix::fs::OFlags::APPEND).unwrap();
-            file
-        };
-        let (stdout, stderr, label) = (log(), log(), format!("{self:?}").replace('"', ""));
-        self.stdin(Stdio::piped())
-            .stdout(stdout.try_clone().unwrap())
-            .stderr(stderr.try_clone().unwrap());
-        let child = self.spawn().unwrap_or_else(|error| panic!("cannot run {label}: {error}"));
-        Process { child, label, stdout, stderr }
+        spawn(self, None)
     }
+
+    fn start_into(&mut self, output: Stdio) -> Process {
+        spawn(self, Some(output))
+    }
+}
+
+fn spawn(command: &mut Command, output: Option<Stdio>) -> Process {
+    // Appending, because a container may reopen these through /dev/stdout.
+    let log = || {
+        let file = tempfile::tempfile().unwrap();
+        rustix::fs::fcntl_setfl(&file, rustix::fs::OFlags::APPEND).unwrap();
+        file
+    };
+    let (stdout, stderr, label) = (log(), log(), format!("{command:?}").replace('"', ""));
+    command
+        .stdin(Stdio::piped())
+        .stdout(output.unwrap_or_else(|| stdout.try_clone().unwrap().into()))
+        .stderr(stderr.try_clone().unwrap());
+    let child = command.spawn().unwrap_or_else(|error| panic!("cannot run {label}: {error}"));
+    Process { child, label, stdout, stderr }
 }

@@ -1,55 +1,127 @@
 //! `make bench`
 
-use std::time::Duration;
+use std::error::Error;
+use std::path::PathBuf;
 
-use clap::Parser;
-use rustix::thread::{CpuSet, sched_getcpu, sched_setaffinity};
-use slim_bench::network::Networks;
-use slim_bench::{micro, results, scale};
+use clap::{Parser, ValueEnum};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
+use slim_bench::network::{Networks, cache};
+use slim_bench::results::{Fact, Outcome, Report, Setting};
+use slim_bench::steering::FlowTable;
+use slim_bench::turns::{Plan, Turns};
+use slim_bench::{applications, charts, kafka, lifecycle, micro, scale, table};
 use slim_tests::Lab;
 
-/// Compares the host network, plain VXLAN and Slim between two hosts made of namespaces.
+/// Compares the host network, plain VXLAN and Slim on hosts made of namespaces.
 #[derive(Parser)]
 struct Args {
-    /// How many turns each network gets
-    #[arg(long, default_value_t = 101)]
-    rounds: usize,
-    /// Run only the tests whose name holds this: round-trip, stream, connect, policy, migration, scale
-    #[arg(long, default_value = "")]
-    only: String,
-    /// Let the scheduler spread the work; wake-ups between cores then hide most differences
+    /// A rough look in under two minutes: few rounds, two hosts on one core, no policy or scale
     #[arg(long)]
-    unpinned: bool,
+    quick: bool,
+    /// Run only the benchmarks whose name holds one of these: stream, round-trip, connect, cpu,
+    /// memcached, nginx, postgresql, kafka, migration, bystanders, start, policy, scale
+    #[arg(long, value_delimiter = ',', value_name = "NAMES")]
+    only: Vec<String>,
+    /// Run only in these settings
+    #[arg(long, value_delimiter = ',', value_name = "SETTINGS")]
+    setting: Vec<Setting>,
+    /// How many turns each network gets
+    #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
+    rounds: Option<u16>,
+    /// Leave out receive flow steering, which needs a machine-wide table while the run lasts
+    #[arg(long)]
+    no_steering: bool,
+    /// Where to write results.json and the charts [default: target/bench]
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
 }
 
-fn main() {
-    let args = Args::parse();
-    if !args.unpinned {
-        // Daemons, runtimes and containers all inherit this.
-        let mut one = CpuSet::new();
-        one.set(sched_getcpu());
-        sched_setaffinity(None, &one).expect("a process may pin itself");
+/// Daemons, runtimes and containers all inherit this.
+fn on_one_core<T>(work: impl FnOnce() -> T) -> T {
+    let (all, mut one) = (sched_getaffinity(None).unwrap(), CpuSet::new());
+    one.set(sched_getcpu());
+    sched_setaffinity(None, &one).unwrap();
+    let result = work();
+    sched_setaffinity(None, &all).unwrap();
+    result
+}
+
+fn with_networks<T>(
+    apart: bool,
+    flows: Option<&FlowTable>,
+    work: impl FnOnce(&Networks) -> T,
+) -> T {
+    let lab = Lab::create();
+    let (_etcd, a, b) = lab.pair("");
+    work(&Networks::new([&a, &b], apart, flows))
+}
+
+fn compare(setting: Setting, plan: &Plan, flows: Option<&FlowTable>) -> Outcome {
+    eprintln!("{}", setting.title());
+    with_networks(setting != Setting::OneHost, flows, |networks| {
+        let mut turns = Turns { networks, plan, comparisons: Vec::new() };
+        micro::run(&mut turns);
+        applications::memcached(&mut turns);
+        applications::nginx(&mut turns);
+        applications::postgresql(&mut turns);
+        kafka::run(&mut turns);
+        lifecycle::migration(&mut turns);
+        let guard = networks.hosts[0].json("status")["guard"].as_str().unwrap().into();
+        Outcome { setting, guard, benchmarks: turns.comparisons }
+    })
+}
+
+fn facts(plan: &Plan) -> Vec<Fact> {
+    let mut facts = Vec::new();
+    if plan.wants("bystanders") {
+        facts.extend(with_networks(true, None, |networks| micro::bystanders(networks, plan)));
     }
-    if micro::TESTS.iter().any(|(test, ..)| test.contains(&args.only)) {
-        let lab = Lab::create();
-        let (_etcd, a, b) = lab.pair("");
-        let networks = Networks::new(&a, &b);
-        println!(
-            "{}",
-            results::table(&micro::run(
-                &networks,
-                &args.only,
-                args.rounds,
-                Duration::from_millis(50)
-            ))
-        );
+    if plan.wants("start") {
+        facts.extend(with_networks(true, None, |networks| lifecycle::start(networks, plan)));
     }
-    let sections: [(&str, fn()); 5] = [
-        ("policy", scale::policy),
-        ("migration", scale::migration),
+    let at_scale = [
+        ("policy", scale::policy as fn() -> _),
         ("scale-containers", scale::containers),
         ("scale-sockets", scale::connections),
         ("scale-hosts", scale::hosts),
     ];
-    sections.iter().filter(|(name, _)| name.contains(&args.only)).for_each(|(_, run)| run());
+    let wanted = at_scale.iter().filter(|(name, _)| plan.wants(name) && !plan.quick);
+    facts.into_iter().chain(wanted.flat_map(|(_, measure)| measure())).collect()
+}
+
+fn main() -> Result<(), Box<dyn Error>> {
+    let args = Args::parse();
+    let plan = Plan { only: args.only, quick: args.quick, rounds: args.rounds.map(usize::from) };
+    let settings = match &args.setting[..] {
+        [] if args.quick => &[Setting::TwoHosts],
+        [] => Setting::value_variants(),
+        chosen => chosen,
+    };
+    let (out, mut report) = (args.out.unwrap_or_else(cache), Report::begin());
+    std::fs::create_dir_all(&out)
+        .map_err(|error| format!("cannot make {}: {error}", out.display()))?;
+    let save =
+        |report: &Report| std::fs::write(out.join("results.json"), serde_json::to_vec(report)?);
+
+    let flows = (!args.no_steering).then(FlowTable::ensure);
+    for &setting in settings {
+        let run = || compare(setting, &plan, flows.as_ref());
+        let outcome = if setting == Setting::Unpinned { run() } else { on_one_core(run) };
+        if !outcome.benchmarks.is_empty() {
+            println!("{}", table::of_outcome(&outcome));
+            charts::write(&outcome, &out)?;
+            report.settings.push(outcome);
+            save(&report)?;
+        }
+    }
+    drop(flows);
+    report.facts = on_one_core(|| facts(&plan));
+    if !report.facts.is_empty() {
+        println!("{}", table::of_facts(&report.facts));
+    } else if report.settings.is_empty() {
+        return Err(format!("no benchmark's name holds any of {:?}; see --help", plan.only).into());
+    }
+    save(&report)?;
+    eprintln!("The results and charts are in {}", out.display());
+    Ok(())
 }
