@@ -11,7 +11,7 @@ pub const TAIL: Quantity = Quantity::cost("99th percentile", "ms");
 const REQUESTS: [Quantity; 2] = [Quantity::rate("k requests/s"), TAIL];
 
 const fn application(name: &'static str, title: &'static str) -> Benchmark {
-    Benchmark { name, title, quantities: &REQUESTS, rounds: 21, excuses: &[] }
+    Benchmark { name, title, quantities: &REQUESTS, rounds: 21, paths: &["fast"] }
 }
 
 /// Starts `bench/programs/SERVER`, with a shell as its client unless another is given.
@@ -54,29 +54,41 @@ pub fn memcached(turns: &mut Turns) {
 
 pub fn nginx(turns: &mut Turns) {
     const CLOSE: &str = "-H 'Connection: close'";
-    let short = |name, title| Benchmark { excuses: &["short-lived"], ..application(name, title) };
-    let in_auto = [
-        (application("nginx-1k-keep", "nginx, 1 KB"), "1k", ""),
-        (application("nginx-1m-keep", "nginx, 1 MB"), "1m", ""),
-        (short("nginx-1m-close", "nginx, 1 MB, no keep-alive"), "1m", CLOSE),
-        (short("nginx-1k-close", "nginx, 1 KB, no keep-alive"), "1k", CLOSE),
+    let on = |paths, name, title| Benchmark { paths, rounds: 15, ..application(name, title) };
+    let cases = [
+        (application("nginx-1k-keep", "nginx, 1 KB"), "auto", "1k", ""),
+        (application("nginx-1m-keep", "nginx, 1 MB"), "auto", "1m", ""),
+        (
+            on(&["fast", "short-lived"], "nginx-1m-close", "nginx, 1 MB, no keep-alive"),
+            "auto",
+            "1m",
+            CLOSE,
+        ),
+        (
+            on(&["fast", "short-lived"], "nginx-1k-close", "nginx, 1 KB, no keep-alive"),
+            "auto",
+            "1k",
+            CLOSE,
+        ),
+        (on(&["fast"], "nginx-1k-always", "The same, always"), "always", "1k", CLOSE),
+        (on(&["disabled"], "nginx-1k-never", "The same, never"), "never", "1k", CLOSE),
     ];
-    let in_always =
-        [(application("nginx-1k-always", "nginx, 1 KB, no keep-alive, always"), "1k", CLOSE)];
-    for (mode, cases) in [("auto", &in_auto[..]), ("always", &in_always)] {
-        for (benchmark, file, options) in cases {
-            if !turns.wants_any(&[benchmark]) {
-                continue;
-            }
-            // New containers, so that nothing which Slim learnt from one case helps another.
-            let mut fleet = deploy(turns, mode, "nginx", "start worker process ", &["sh"]);
-            let seconds = if turns.plan.quick { 0.3 } else { 0.6 };
-            // wrk's own duration is in whole seconds.
-            let command = format!(
-                "timeout -s INT {seconds} wrk -t1 -c100 -d10 --latency {options} http://$SERVER:8080/{file}"
-            );
-            turns.take(benchmark, |kind| read_wrk(&shell(fleet.client(kind), &command)));
+    for (benchmark, mode, file, options) in cases {
+        if !turns.wants_any(&[&benchmark]) {
+            continue;
         }
+        let mut fleet = deploy(turns, mode, "nginx", "start worker process ", &["sh"]);
+        // Each turn has a new wrk, whose habits `auto` has to learn anew.
+        let seconds = match (turns.plan.quick, benchmark.name) {
+            (true, _) => 0.3,
+            (false, "nginx-1k-close") => 2.0,
+            (false, _) => 0.6,
+        };
+        // wrk's own duration is in whole seconds.
+        let command = format!(
+            "timeout -s INT {seconds} wrk -t1 -c100 -d10 --latency {options} http://$SERVER:8080/{file}"
+        );
+        turns.take(&benchmark, |kind| read_wrk(&shell(fleet.client(kind), &command)));
     }
 }
 

@@ -15,7 +15,7 @@ const KAFKA: Benchmark = Benchmark {
     title: "Kafka",
     quantities: &[Quantity::rate("k records/s"), Quantity::cost("mean latency", "ms"), TAIL],
     rounds: 41,
-    excuses: &[],
+    paths: &["fast"],
 };
 
 /// Gets Kafka from Maven Central, unless that has been done for this list of versions.

@@ -15,8 +15,8 @@ const MIGRATION: Benchmark = Benchmark {
     title: "Migration, stop to first answer",
     quantities: &[Quantity::cost("whole", "ms"), Quantity::cost("from the new listen", "ms")],
     rounds: 21,
-    // While the server is away.
-    excuses: &["no-listener", "unknown-address"],
+    // The others are for while the server is away.
+    paths: &["fast", "no-listener", "unknown-address"],
 };
 const MOVING: &str = "10.200.0.3";
 

@@ -14,7 +14,7 @@ const fn micro(
     title: &'static str,
     quantities: &'static [Quantity],
 ) -> Benchmark {
-    Benchmark { name, title, quantities, rounds: 61, excuses: &[] }
+    Benchmark { name, title, quantities, rounds: 61, paths: &["fast"] }
 }
 
 const LATENCY: [Quantity; 2] =

@@ -30,8 +30,9 @@ pub struct Benchmark {
     /// What each turn measures. The first is the one that is charted.
     pub quantities: &'static [Quantity],
     pub rounds: usize,
-    /// The reasons for which Slim's connections may take the overlay.
-    pub excuses: &'static [&'static str],
+    /// `fast`, or a reason for the overlay. Some of Slim's connections must take the first of
+    /// these paths, and none any other than these.
+    pub paths: &'static [&'static str],
 }
 
 pub struct Turns<'a> {
@@ -75,9 +76,9 @@ impl Turns<'_> {
         let mut paths = self.paths();
         paths.iter_mut().for_each(|(path, count)| *count -= before.get(path).unwrap_or(&0));
         paths.retain(|_, count| *count > 0);
-        let expected = |path: &String| path == "fast" || benchmark.excuses.contains(&path.as_str());
+        let expected = |path: &String| benchmark.paths.contains(&path.as_str());
         assert!(
-            paths.contains_key("fast") && paths.keys().all(expected),
+            paths.contains_key(benchmark.paths[0]) && paths.keys().all(expected),
             "in {}, Slim's connections went these ways: {paths:?}",
             benchmark.name
         );

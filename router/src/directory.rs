@@ -1,9 +1,10 @@
 //! This host's copy of the store.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
+use foldhash::{HashMap, HashSet};
 use serde::de::DeserializeOwned;
 
 use crate::networks::Catalogue;

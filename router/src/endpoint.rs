@@ -1,11 +1,11 @@
 //! A container on this host: its listeners, and which other hosts have been told of them.
 
-use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::os::fd::OwnedFd;
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
+use foldhash::HashMap;
 use futures_util::future::join_all;
 use parking_lot::{Mutex, RwLock};
 use tokio::task::JoinSet;

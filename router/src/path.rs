@@ -45,6 +45,8 @@ pub enum Reason {
     Disabled,
     /// An `[[overlay]]` entry of the policy matches.
     Policy,
+    /// In `auto`, its thread's connections to there have been too short to repay the hand-over.
+    ShortLived,
     Outside,
     UnknownAddress,
     NoListener,
@@ -72,9 +74,10 @@ pub enum Reason {
 
 impl Reason {
     /// Those that a `connect` can have. The rest only describe connections that were found.
-    pub const COUNTED: [Self; 17] = [
+    pub const COUNTED: [Self; 18] = [
         Self::Disabled,
         Self::Policy,
+        Self::ShortLived,
         Self::Outside,
         Self::UnknownAddress,
         Self::NoListener,

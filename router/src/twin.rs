@@ -1,11 +1,11 @@
 //! A twin is a host port that stands in for a container's listener.
 
-use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
+use foldhash::HashMap;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
@@ -112,9 +112,10 @@ impl Twin {
             mark,
             inherited_until: inherited.map(|_| Instant::now() + GRACE),
             declined: AtomicBool::new(false),
-            grants: Mutex::new(
-                [(grant, Grant { unseen: Unseen::default(), expires: None })].into(),
-            ),
+            grants: Mutex::new(HashMap::from_iter([(
+                grant,
+                Grant { unseen: Unseen::default(), expires: None },
+            )])),
         })
     }
 

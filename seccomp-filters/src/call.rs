@@ -1,8 +1,8 @@
 //! Turns the registers of a trapped call into a typed [`Call`], whatever the caller's ABI.
 
-use std::collections::HashMap;
 use std::os::fd::RawFd;
 
+use foldhash::HashMap;
 use libseccomp::{ScmpArch, ScmpSyscall};
 use rustix::io::Errno;
 

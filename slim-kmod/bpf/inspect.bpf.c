@@ -7,11 +7,12 @@
  * No lock is held, so every read is a probe that cannot fault. A process that
  * races its own call gets a wrong description of its own socket, and no more.
  */
-#include "kernel.h"
+#include "loads.h"
 
 char LICENSE[] SEC("license") = "GPL";
 
 #define MAX_WATCHES 8
+#define MAX_WAITING 4
 #define MAX_HOOKS 8
 
 #define SOCK_SNDBUF_LOCK 1
@@ -44,16 +45,23 @@ enum {
 	WRITE_SHUT = 1 << 14,
 	PORT_CHOSEN = 1 << 15,
 	TRANSLATED = 1 << 16,
+	QUEUE_MOVED = 1 << 17,
 };
 
 /* The costly parts, which are looked at only on request. */
-enum { WANT_OPTIONS = 1 << 0, WANT_RULES = 1 << 1, WANT_SPECIAL = 1 << 2 };
+enum { WANT_OPTIONS = 1 << 0, WANT_RULES = 1 << 1, WANT_SPECIAL = 1 << 2, WANT_QUEUE = 1 << 3 };
 
 struct watch {
 	__u64 epoll;
 	__u64 data;
 	__s32 fd;
 	__u32 events;
+};
+
+struct peer {
+	__be32 address[4];
+	__be16 port;
+	__u16 family;
 };
 
 /* src/inspect.rs mirrors this. */
@@ -79,6 +87,9 @@ struct inspection {
 	__u8 socket_state;
 	__u32 watch_count;
 	struct watch watches[MAX_WATCHES];
+	__u32 segments;
+	__u32 waiting_count;
+	struct peer waiting[MAX_WAITING];
 };
 
 /* An integer field of any width, or 0 where this kernel lacks it. */
@@ -97,6 +108,13 @@ static __always_inline __u64 word_at(const void *address)
 
 	bpf_probe_read_kernel(&word, sizeof(word), address);
 	return word;
+}
+
+static __always_inline void copy_ipv6(__be32 *to, const void *from)
+{
+	__u64 halves[2] = { word_at(from), word_at(from + 8) };
+
+	__builtin_memcpy(to, halves, sizeof(halves));
 }
 
 static __always_inline struct file *file_at(struct fdtable *table, __u32 fd)
@@ -173,6 +191,35 @@ static __always_inline void list_watches(struct inspection *out, struct file *fi
 	out->watch_count = node ? count + 1 : count;
 }
 
+/*
+ * Lists the first connections in a listener's queue. They leave at its head
+ * alone, so the list is true if the head is the same afterwards.
+ */
+static __always_inline bool list_waiting(struct inspection *out, struct inet_connection_sock *icsk)
+{
+	struct request_sock *head = BPF_CORE_READ(icsk, icsk_accept_queue.rskq_accept_head);
+	struct request_sock *request = head;
+
+#pragma unroll
+	for (int i = 0; i < MAX_WAITING; i++) {
+		struct peer *peer = &out->waiting[i];
+		struct sock_common *child;
+
+		if (!request)
+			break;
+		child = (void *)BPF_CORE_READ(request, sk);
+		peer->family = BPF_CORE_READ(child, skc_family);
+		peer->port = BPF_CORE_READ(child, skc_dport);
+		if (peer->family == AF_INET6)
+			copy_ipv6(peer->address, __builtin_preserve_access_index(&child->skc_v6_daddr));
+		else
+			peer->address[0] = BPF_CORE_READ(child, skc_daddr);
+		out->waiting_count = i + 1;
+		request = BPF_CORE_READ(request, dl_next);
+	}
+	return head == BPF_CORE_READ(icsk, icsk_accept_queue.rskq_accept_head);
+}
+
 /* All NAT chains of one hook share an entry, which nftables did not make itself. */
 static __always_inline bool is_nat(struct nf_hook_ops *ops)
 {
@@ -190,12 +237,10 @@ static __always_inline bool is_nat(struct nf_hook_ops *ops)
 __noinline int rules_on(__u64 hooks)
 {
 	const __u32 size = bpf_core_type_size(struct nf_hook_entry);
-	struct nf_hook_entries *all[5] = {};
 	int found = 0;
 
-	bpf_probe_read_kernel(all, sizeof(all), (void *)hooks);
 	for (int i = 0; i < 5; i++) {
-		struct nf_hook_entries *entries = all[i];
+		struct nf_hook_entries *entries = (void *)word_at((void **)hooks + i);
 		void *first;
 		__u16 count;
 
@@ -351,14 +396,13 @@ __noinline __u64 fingerprint(__u64 address)
 static __always_inline void describe_tcp(struct inspection *out, struct sock *sk)
 {
 	struct inet_connection_sock *icsk = (void *)sk;
+	struct tcp_sock *tp = (void *)sk;
 	__u32 flags = 0;
 
 	if (BPF_CORE_READ(sk, __sk_common.skc_family) == AF_INET6) {
-		struct in6_addr bound;
-
 		flags |= IPV6;
-		bpf_core_read(&bound, sizeof(bound), &sk->__sk_common.skc_v6_rcv_saddr);
-		__builtin_memcpy(out->address, &bound, sizeof(bound));
+		copy_ipv6(out->address,
+			  __builtin_preserve_access_index(&sk->__sk_common.skc_v6_rcv_saddr));
 	} else {
 		out->address[0] = BPF_CORE_READ(sk, __sk_common.skc_rcv_saddr);
 	}
@@ -366,6 +410,9 @@ static __always_inline void describe_tcp(struct inspection *out, struct sock *sk
 	out->tcp_state = BPF_CORE_READ(sk, __sk_common.skc_state);
 	out->queued = BPF_CORE_READ(sk, sk_ack_backlog);
 	out->backlog = BPF_CORE_READ(sk, sk_max_ack_backlog);
+	out->segments = BPF_CORE_READ(tp, data_segs_in) + BPF_CORE_READ(tp, data_segs_out);
+	if (out->tcp_state == TCP_LISTEN && (out->wanted & WANT_QUEUE) && !list_waiting(out, icsk))
+		flags |= QUEUE_MOVED;
 	if (out->wanted & WANT_OPTIONS)
 		out->fingerprint = fingerprint((__u64)sk);
 

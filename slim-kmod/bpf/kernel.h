@@ -199,7 +199,9 @@ struct in6_addr {
 };
 
 struct sock_common {
+	__be32 skc_daddr;
 	__be32 skc_rcv_saddr;
+	__be16 skc_dport;
 	__u16 skc_num;
 	unsigned short skc_family;
 	unsigned char skc_state;
@@ -208,6 +210,7 @@ struct sock_common {
 	unsigned char skc_ipv6only : 1;
 	int skc_bound_dev_if;
 	possible_net_t skc_net;
+	struct in6_addr skc_v6_daddr;
 	struct in6_addr skc_v6_rcv_saddr;
 	unsigned long skc_flags;
 };
@@ -274,7 +277,13 @@ struct inet_sock {
 	__u8 bind_address_no_port : 1;
 };
 
+struct request_sock {
+	struct request_sock *dl_next;
+	struct sock *sk;
+};
+
 struct request_sock_queue {
+	struct request_sock *rskq_accept_head;
 	__u8 rskq_defer_accept;
 };
 
@@ -307,6 +316,8 @@ struct tcp_sock {
 	unsigned int keepalive_time;
 	unsigned int keepalive_intvl;
 	int linger2;
+	__u32 data_segs_in;
+	__u32 data_segs_out;
 	__u32 window_clamp;
 	__u32 notsent_lowat;
 	__u32 tcp_tx_delay;

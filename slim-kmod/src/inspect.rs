@@ -10,12 +10,20 @@ use zerocopy::{FromBytes, FromZeros, IntoBytes};
 use crate::load::{keep, load};
 use crate::{LoadError, sys};
 
+/// How often a listener is looked at while its queue keeps moving.
+const MAX_LOOKS: usize = 2 * VISIBLE_WAITING;
+/// How far into a listener's queue the inspector sees.
+pub const VISIBLE_WAITING: usize = 4;
+
 pub struct Inspector(OwnedFd);
 
 impl Inspector {
     pub fn load() -> Result<Self, LoadError> {
-        let elf = include_bytes!(concat!(env!("OUT_DIR"), "/inspect.bpf.o"));
-        let object = load("socket inspector", elf)?;
+        let direct = include_bytes!(concat!(env!("OUT_DIR"), "/inspect-direct.bpf.o"));
+        let object = load("socket inspector", direct).or_else(|error| {
+            tracing::debug!("using the slower inspector, as before Linux 6.2: {error}");
+            load("socket inspector", include_bytes!(concat!(env!("OUT_DIR"), "/inspect.bpf.o")))
+        })?;
         keep("socket inspector", object.progs().next()).map(Self)
     }
 
@@ -40,6 +48,16 @@ impl Inspector {
     }
 
     fn run(&self, pidfd: RawFd, fd: RawFd, detail: Detail) -> Result<Inspection, Errno> {
+        for _ in 0..MAX_LOOKS {
+            match self.run_once(pidfd, fd, detail)? {
+                seen if seen.0.flags & QUEUE_MOVED != 0 => {}
+                seen => return Ok(seen),
+            }
+        }
+        self.run_once(pidfd, fd, detail)
+    }
+
+    fn run_once(&self, pidfd: RawFd, fd: RawFd, detail: Detail) -> Result<Inspection, Errno> {
         let mut raw = Raw { pidfd, fd, wanted: detail as u64, ..Raw::new_zeroed() };
         match sys::run(self.0.as_fd(), &mut raw) {
             Ok(0) => Ok(Inspection(raw)),
@@ -60,7 +78,12 @@ pub enum Detail {
     Rules = 1 << 1,
     /// [`TcpSocket::is_special`]
     Special = 1 << 2,
+    /// Those three.
     All = 0b111,
+    /// [`TcpSocket::waiting`] and `Special`
+    Queue = 0b1100,
+    /// `Queue` and `Options`
+    QueueAndOptions = 0b1101,
 }
 
 /// Tells open files apart, for as long as they stay open.
@@ -77,6 +100,20 @@ pub struct Watch {
     /// The descriptor number under which it was added.
     pub fd: RawFd,
     pub events: u32,
+}
+
+/// `struct peer`
+#[derive(Clone, Copy, FromBytes, IntoBytes)]
+#[repr(C)]
+struct Peer {
+    address: [u8; 16],
+    port: [u8; 2],
+    family: u16,
+}
+
+fn ip_of(address: [u8; 16], ipv6: bool) -> IpAddr {
+    let [a, b, c, d, ..] = address;
+    if ipv6 { Ipv6Addr::from(address).into() } else { Ipv4Addr::new(a, b, c, d).into() }
 }
 
 /// `struct inspection`
@@ -104,6 +141,9 @@ struct Raw {
     socket_state: u8,
     watch_count: u32,
     watches: [Watch; 8],
+    segments: u32,
+    waiting_count: u32,
+    waiting: [Peer; VISIBLE_WAITING],
 }
 
 const IS_TCP: u32 = 1 << 0;
@@ -123,6 +163,7 @@ const OWN_TABLE: u32 = 1 << 13;
 const WRITE_SHUT: u32 = 1 << 14;
 const PORT_CHOSEN: u32 = 1 << 15;
 const TRANSLATED: u32 = 1 << 16;
+const QUEUE_MOVED: u32 = 1 << 17;
 
 /// An open file of any kind, as it was at one moment.
 pub struct Inspection(Raw);
@@ -198,13 +239,7 @@ impl TcpSocket {
 
     /// Its own address, in its own family. The port is 0 while it holds none.
     pub fn local(&self) -> SocketAddr {
-        let [a, b, c, d, ..] = self.0.address;
-        let ip = if self.is_ipv6() {
-            IpAddr::V6(Ipv6Addr::from(self.0.address))
-        } else {
-            IpAddr::V4(Ipv4Addr::new(a, b, c, d))
-        };
-        SocketAddr::new(ip, self.0.port)
+        SocketAddr::new(ip_of(self.0.address, self.is_ipv6()), self.0.port)
     }
 
     pub fn is_ipv6(&self) -> bool {
@@ -302,6 +337,19 @@ impl TcpSocket {
     /// How many connections wait in a listener's queue.
     pub fn queued(&self) -> u32 {
         self.0.queued
+    }
+
+    /// The peers of the first few of those, none of them v4-mapped.
+    pub fn waiting(&self) -> impl Iterator<Item = SocketAddr> + Clone {
+        self.0.waiting.iter().take(self.0.waiting_count as usize).map(|peer| {
+            let ip = ip_of(peer.address, i32::from(peer.family) == libc::AF_INET6);
+            SocketAddr::new(ip.to_canonical(), u16::from_be_bytes(peer.port))
+        })
+    }
+
+    /// How many segments with data a connection has sent and received.
+    pub fn segments(&self) -> u32 {
+        self.0.segments
     }
 
     /// A listener's backlog, after the kernel has capped it.

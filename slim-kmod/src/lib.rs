@@ -22,7 +22,9 @@ pub use cgroup::remove_cgroups;
 pub use classifier::{Classifier, Treatment};
 pub use diag::{HostSocket, Traffic};
 pub use ebpf::EbpfGuard;
-pub use inspect::{Detail, FileId, Inspection, Inspector, Phase, TcpSocket, Watch};
+pub use inspect::{
+    Detail, FileId, Inspection, Inspector, Phase, TcpSocket, VISIBLE_WAITING, Watch,
+};
 pub use load::LoadError;
 pub use module::ModuleGuard;
 pub use storage::TagStorage;

@@ -1,8 +1,8 @@
 //! A trapped `accept`.
 //!
-//! On a listener that has a twin, the kernel never runs the application's accept, or it could
-//! return a doorbell. We accept from the listener ourselves. A doorbell is exchanged for the
-//! host connection that it announced, and any other connection is passed on as it is.
+//! On a listener that has a twin, the application's accept must never return a doorbell. We take
+//! a doorbell from the listener ourselves, and hand over the host connection that it announced.
+//! The kernel runs the call only when an overlay connection is sure to be its result.
 
 use std::os::fd::{AsFd, OwnedFd, RawFd};
 use std::time::Instant;
@@ -14,7 +14,7 @@ use slim_kmod::{Detail, Phase};
 use slim_seccomp_filters::{AddressOut, Notification, Reply};
 
 use crate::caller::{Caller, is_withdrawn};
-use crate::inbound::Connection;
+use crate::inbound::{Connection, Next};
 use crate::listen::binding_of;
 use crate::worker::{Event, Worker};
 
@@ -79,7 +79,24 @@ impl Worker {
 
     /// Gives the caller back if there is nothing to accept.
     fn try_accept(&mut self, caller: Caller, request: Request) -> Option<Caller> {
-        match self.next_connection(&caller) {
+        let (tid, now) = (caller.thread.tid(), Instant::now());
+        let in_order =
+            self.inbound.group_of(caller.socket.inode()).is_some_and(|group| group.overdue == 0);
+        let Some(member) = self.inbound.member(caller.socket.inode()) else { return Some(caller) };
+        let next = member.passes.next(tid, caller.socket.waiting(), now);
+        match next {
+            Next::Ordinary(peer) if in_order && member.passes.has_room() => {
+                if caller.notification.reply(Reply::Continue).is_ok() {
+                    member.passes.claim(peer, Some((tid, now)));
+                }
+                return None;
+            }
+            Next::Ordinary(peer) => member.passes.claim(peer, None),
+            _ => {}
+        }
+        let doubt = member.passes.doubt_at().filter(|_| !caller.socket.is_nonblocking());
+        doubt.into_iter().for_each(|deadline| self.wake_at(deadline));
+        match self.next_connection(&caller, next) {
             Ok(Some(connection)) => self.hand_over(caller, request, connection),
             Ok(None) => return Some(caller),
             // It is the daemon that lacks descriptors, and accept(2) has an error for that.
@@ -158,8 +175,12 @@ impl Worker {
         while let Some(Parked { notification, fd, request }) =
             self.inbound.member(inode).and_then(|member| member.parked.pop_front())
         {
-            let inspected =
-                self.threads.inspect(&self.host.inspector, notification.tid(), fd, Detail::Options);
+            let inspected = self.threads.inspect(
+                &self.host.inspector,
+                notification.tid(),
+                fd,
+                Detail::QueueAndOptions,
+            );
             let Some((thread, socket)) =
                 inspected.ok().filter(|(_, socket)| socket.inode() == inode)
             else {
@@ -195,6 +216,10 @@ impl Worker {
     }
 
     pub fn expire_accepts(&mut self, now: Instant) {
+        // A connection that another accept failed to take brings no event.
+        for inode in self.inbound.in_doubt() {
+            self.serve_parked(inode);
+        }
         let mut next = None;
         for member in self.inbound.members() {
             for parked in std::mem::take(&mut member.parked) {

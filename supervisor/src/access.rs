@@ -1,11 +1,12 @@
 //! Policy on the fast path: each host judges a connection as it is made.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use foldhash::HashMap;
 use parking_lot::Mutex;
 use slim_kmod::{Direction, Tag};
 use slim_router::policy::{Action, Decision, Flow, Party, Policy, Protocol};
@@ -77,7 +78,7 @@ impl Worker {
             let rate_limit =
                 router.shape_of(&policy, &record).per_connection.map(|rate| rate.bytes());
             self.verdicts =
-                Verdicts { policy, record: Some(record), rate_limit, known: HashMap::new() };
+                Verdicts { policy, record: Some(record), rate_limit, known: HashMap::default() };
         }
     }
 

@@ -1,9 +1,9 @@
 //! The thread that made a trapped call.
 
-use std::collections::HashMap;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd, RawFd};
 use std::rc::Rc;
 
+use foldhash::HashMap;
 use rustix::io::Errno;
 use slim_kmod::{Detail, Inspection, Inspector, TcpSocket};
 use slim_seccomp_filters::{AddressOut, Notification, Reply, Target, Tid};

@@ -1,12 +1,13 @@
 //! A trapped `connect`: which path it takes.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::os::fd::RawFd;
 
 use rustix::io::Errno;
-use slim_kmod::{Phase, TcpSocket};
+use slim_kmod::{Detail, Phase, TcpSocket};
 use slim_router::policy::{Action, Decision};
 use slim_router::{Destination, Place, Reason, Trial};
-use slim_seccomp_filters::Reply;
+use slim_seccomp_filters::{Notification, Reply};
 
 use crate::caller::Caller;
 use crate::container::Container;
@@ -61,8 +62,19 @@ impl Worker {
         let asked =
             if wildcard { SocketAddr::new(socket.local().ip(), asked.port()) } else { asked };
 
-        let (endpoint, peer) = (&self.container.endpoint, sockaddr::canonical(asked));
-        let attempt = match endpoint.destination(endpoint.mode(), peer) {
+        let peer = sockaddr::canonical(asked);
+        if self.opts_out(&caller, peer) {
+            return self.fall_back(caller, peer, Reason::ShortLived);
+        }
+        let endpoint = &self.container.endpoint;
+        let destination = endpoint.destination(endpoint.mode(), peer);
+        if matches!(destination, Destination::Candidate { .. } | Destination::Foreign(_)) {
+            self.dialling.wanted_details = true;
+            if socket.fingerprint().is_none() {
+                return self.resume_connect(caller.notification, caller.fd, asked, found);
+            }
+        }
+        let attempt = match destination {
             Destination::Internal => return caller.reply(Reply::Continue),
             Destination::Overlay(reason) => Err(reason),
             Destination::Candidate { container, peer, source } => {
@@ -88,6 +100,23 @@ impl Worker {
             Ok(attempt) => self.find_twin(caller, asked, attempt, found),
             Err(reason) => self.fall_back(caller, peer, reason),
         }
+    }
+
+    /// Takes a new and full look at a connect whose address has been read.
+    pub fn resume_connect(
+        &mut self,
+        notification: Notification,
+        fd: RawFd,
+        asked: SocketAddr,
+        found: Option<Found>,
+    ) {
+        self.on_tcp(notification, fd, Detail::All, |worker, caller| {
+            if worker.is_containers(&caller) {
+                worker.connect_to(caller, asked, found);
+            } else {
+                worker.connect_again(caller, Ok(asked));
+            }
+        });
     }
 
     fn find_twin(

@@ -1,9 +1,9 @@
 //! A container, as its worker and the control plane both see it.
 
-use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use parking_lot::Mutex;
 use slim_kmod::{ContainerKey, TcpSocket};
 use slim_router::{Endpoint, FastPath, Reason};

@@ -1,11 +1,11 @@
 //! Puts a connecting host socket in place of the application's.
 
-use std::collections::HashMap;
 use std::net::{SocketAddr, SocketAddrV4};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Instant;
 
+use foldhash::HashMap;
 use rustix::io::Errno;
 use rustix::net::{SendFlags, sendto};
 use slim_kmod::{Direction, Tag};
@@ -13,10 +13,10 @@ use slim_router::{Reason, Route};
 use slim_seccomp_filters::{Reply, Tid};
 
 use crate::caller::{Caller, is_withdrawn};
+use crate::chores::HostSocket;
 use crate::connect::Attempt;
 use crate::handshake::Handshake;
-use crate::netns::tcp_socket;
-use crate::options::{Plans, Receiver, Role, abort, prepare_host_socket, use_every_port};
+use crate::options::{Plans, Receiver, Role, abort};
 use crate::sockaddr::in_family;
 use crate::source_ports::SourcePorts;
 use crate::swap::{EpollFinder, Watches};
@@ -32,12 +32,14 @@ pub struct Dialling {
     pub owed: HashMap<Tid, u32>,
     /// By the host socket's inode.
     pub handshakes: HashMap<u32, Handshake>,
+    pub wanted_details: bool,
     plans: Plans,
 }
 
 /// A host socket that is in place and connecting.
 pub struct Dialled {
     pub socket: OwnedFd,
+    pub inode: u32,
     port: u16,
     /// The application's own socket, for as long as it could be put back.
     pub replaced: Option<(OwnedFd, Watches)>,
@@ -83,10 +85,10 @@ impl Worker {
         let watches = self.find_watches(caller)?;
         let local = SocketAddr::new(attempt.source, self.source_port(caller, attempt)?);
 
-        let socket = tcp_socket(ipv6, caller.socket.is_nonblocking())?;
+        self.note_connection(&original);
+        let HostSocket { socket, inode } =
+            self.host_socket(ipv6, caller.socket.is_nonblocking())?;
         let (guard, twin) = (&*self.host.guard, SocketAddrV4::new(route.host.0, route.port));
-        prepare_host_socket(socket.as_fd(), ipv6, guard)?;
-        use_every_port(socket.as_fd());
         let tag = Tag {
             container: self.container.key,
             local,
@@ -111,7 +113,8 @@ impl Worker {
         self.install(caller, socket.as_fd())?;
         let (preamble, started) =
             (route.preamble(self.host.router.key(), local, attempt.peer), Instant::now());
-        let dialled = Dialled { socket, port: local.port(), replaced: Some((original, watches)) };
+        let dialled =
+            Dialled { socket, inode, port: local.port(), replaced: Some((original, watches)) };
         if let Err(errno) =
             send_first(dialled.socket.as_fd(), &preamble, in_family(twin.into(), ipv6))
         {
@@ -148,11 +151,16 @@ impl Worker {
             self.dialling.ports.keep_bound(
                 &self.host.closes,
                 dialled.port,
-                self.inode_of(socket),
+                dialled.inode,
                 socket,
                 original,
             );
+        } else if caller.socket.local().port() == 0 && watches.is_empty() {
+            self.chores.discard(original);
+        } else {
+            drop(original);
         }
+        self.note_habit(caller, attempt.peer, dialled.inode);
         self.host.tally.fast();
         self.container.tally.fast();
         if attempt.container == self.container.endpoint.place() {

@@ -91,7 +91,7 @@ impl Worker {
     /// Gives the handshake back if it cannot be held.
     fn hold(&mut self, handshake: Handshake) -> Option<Handshake> {
         let (socket, events) = (&handshake.dialled.socket, EventFlags::OUT | EventFlags::ONESHOT);
-        let inode = self.inode_of(socket.as_fd());
+        let inode = handshake.dialled.inode;
         if self.dialling.handshakes.len() >= MAX_WAITING
             || epoll::add(&self.epoll, socket, Event::Handshake(inode).into(), events).is_err()
         {
@@ -113,8 +113,7 @@ impl Worker {
         self.settle_dial(&handshake.caller, handshake.attempt, &mut handshake.dialled);
         let socket = &handshake.caller.socket;
         if socket.is_nonblocking() {
-            let (tid, inode) =
-                (handshake.caller.thread.tid(), self.inode_of(handshake.dialled.socket.as_fd()));
+            let (tid, inode) = (handshake.caller.thread.tid(), handshake.dialled.inode);
             drop(handshake.dialled);
             return self.reply_in_progress(handshake.caller.notification, tid, inode);
         }

@@ -5,8 +5,10 @@
 
 mod accept;
 mod access;
+mod alarm;
 mod caller;
 mod changes;
+mod chores;
 mod closes;
 pub mod config;
 mod connect;
@@ -14,6 +16,7 @@ mod container;
 pub mod daemon;
 mod dial;
 pub mod doctor;
+mod habits;
 mod handshake;
 mod host;
 mod inbound;
@@ -24,6 +27,7 @@ mod lookup;
 mod mailbox;
 mod mediate;
 mod netns;
+mod opt_out;
 mod options;
 mod processes;
 mod reuse;

@@ -4,7 +4,6 @@ use std::net::SocketAddr;
 use std::os::fd::RawFd;
 use std::sync::Arc;
 
-use slim_kmod::Detail;
 use slim_router::{Place, Proof, Reason, Route, Trial};
 use slim_seccomp_filters::{Notification, Tid};
 
@@ -70,12 +69,6 @@ impl Worker {
             return;
         }
         let found = (crate::sockaddr::canonical(asked) == peer).then_some(found);
-        self.on_tcp(notification, fd, Detail::All, |worker, caller| {
-            if worker.is_containers(&caller) {
-                worker.connect_to(caller, asked, found);
-            } else {
-                worker.connect_again(caller, Ok(asked));
-            }
-        });
+        self.resume_connect(notification, fd, asked, found);
     }
 }

@@ -3,12 +3,12 @@
 //! Linux gives `connect` the ports whose parity is that of the range's start, and turns to the
 //! others only when those run out. Fast connections take the others, so the two do not meet.
 
-use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
 use std::os::fd::{BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
 use rustix::io::Errno;
 use slim_router::{PortRange, Reason};
@@ -173,7 +173,7 @@ impl Worker {
                 && !self.dialling.ports.inherited;
             if settings != self.dialling.ports.lap.settings {
                 // Listing takes a millisecond or two, and a new container has nothing to list.
-                let open = if first { HashSet::new() } else { self.open_connections()? };
+                let open = if first { HashSet::default() } else { self.open_connections()? };
                 self.dialling.ports.lap = Lap::new(settings, rand::random(), open);
             }
         }
@@ -226,7 +226,7 @@ mod tests {
     fn a_lap_gives_each_free_port_of_the_other_parity_once() {
         let (peer, other) = ("10.32.0.2:80".parse().unwrap(), "10.32.0.3:80".parse().unwrap());
         let settings = Settings::parse("100\t115\n", "103,106-107\n").unwrap();
-        let mut lap = Lap::new(settings, 13, [(109, peer), (111, other)].into());
+        let mut lap = Lap::new(settings, 13, HashSet::from_iter([(109, peer), (111, other)]));
         assert!(!lap.may_have_given(111, peer));
         assert_eq!(lap.next(peer, |_| false), Some(111));
         assert!(lap.may_have_given(111, peer) && lap.may_have_given(109, peer));
@@ -237,7 +237,7 @@ mod tests {
 
     #[test]
     fn a_range_of_one_port_has_none_for_us() {
-        let mut lap = Lap::new(Settings::parse("100 100", "\n").unwrap(), 7, HashSet::new());
+        let mut lap = Lap::new(Settings::parse("100 100", "\n").unwrap(), 7, HashSet::default());
         assert_eq!(lap.next("10.32.0.2:80".parse().unwrap(), |_| false), None);
     }
 }

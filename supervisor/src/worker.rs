@@ -4,25 +4,29 @@
 //! async runtime the same trap costs three to twenty times as much. Having a thread to itself
 //! also means that a container which stalls its worker stalls nobody else.
 
-use std::collections::HashMap;
 use std::io;
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 use std::sync::Arc;
 use std::time::Instant;
 
+use foldhash::HashMap;
 use nix::sys::signal::SigSet;
 use rustix::event::epoll::{self, EventData, EventFlags};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use slim_kmod::Detail;
 use slim_seccomp_filters::{Call, Decoder, Listener, Notification, Reply, Tid};
+use smallvec::SmallVec;
 
 use crate::access::Verdicts;
+use crate::alarm::Alarm;
 use crate::caller::{Caller, Threads};
 use crate::changes::Changes;
+use crate::chores::Chores;
 use crate::container::Container;
 use crate::dial::Dialling;
+use crate::habits::Habits;
 use crate::host::Host;
 use crate::inbound::Inbound;
 use crate::lookup::Lookup;
@@ -33,6 +37,7 @@ use crate::mediate::Mediator;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Event {
     Mail,
+    Alarm,
     /// The container's nftables rules changed.
     Rules,
     /// An attached container's addresses changed.
@@ -60,6 +65,7 @@ impl From<Event> for EventData {
             Event::Listener(id) => (5, id),
             Event::Handshake(id) => (6, id),
             Event::Addresses => (7, 0),
+            Event::Alarm => (8, 0),
         };
         Self::new_u64(u64::from(id) << 32 | kind)
     }
@@ -76,6 +82,7 @@ impl From<EventData> for Event {
             5 => Self::Listener(id),
             6 => Self::Handshake(id),
             7 => Self::Addresses,
+            8 => Self::Alarm,
             _ => Self::Mail,
         }
     }
@@ -91,10 +98,12 @@ pub struct Worker {
     pub dialling: Dialling,
     pub inbound: Inbound,
     pub changes: Changes,
+    pub chores: Chores,
+    pub habits: Habits,
     filters: Vec<Listener>,
     decoder: Decoder,
     /// No later than the earliest deadline of anything that waits.
-    alarm: Option<Instant>,
+    alarm: Alarm,
     stopping: bool,
 }
 
@@ -103,6 +112,8 @@ impl Worker {
     pub fn new(host: Arc<Host>, container: Arc<Container>) -> io::Result<Self> {
         let epoll = epoll::create(epoll::CreateFlags::CLOEXEC)?;
         epoll::add(&epoll, &*container.mailbox, Event::Mail.into(), EventFlags::IN)?;
+        let alarm = Alarm::new()?;
+        epoll::add(&epoll, &alarm, Event::Alarm.into(), EventFlags::IN)?;
         Ok(Self {
             inbound: Inbound::new()?,
             changes: Changes::watch(&host, &container, epoll.as_fd())?,
@@ -110,12 +121,14 @@ impl Worker {
             container,
             epoll,
             threads: Threads::default(),
-            lookups: HashMap::new(),
+            lookups: HashMap::default(),
             verdicts: Verdicts::default(),
             dialling: Dialling::default(),
             filters: Vec::new(),
             decoder: Decoder::default(),
-            alarm: None,
+            alarm,
+            chores: Chores::default(),
+            habits: Habits::default(),
             stopping: false,
         })
     }
@@ -146,15 +159,6 @@ impl Worker {
                     });
                 }
             }
-            if let Some(alarm) = self.alarm
-                && let now = Instant::now()
-                && alarm <= now
-            {
-                self.alarm = None;
-                self.expire_accepts(now);
-                self.expire_greetings(now);
-                self.expire_handshakes(now);
-            }
         }
         self.close_groups();
         *self.container.idle_filters.lock() = std::mem::take(&mut self.filters);
@@ -163,19 +167,27 @@ impl Worker {
     /// Leaves in `ready` the events of each filter, and last those of the epoll.
     fn wait(&self, ready: &mut Vec<PollFlags>) {
         let fds = self.filters.iter().map(AsFd::as_fd).chain([self.epoll.as_fd()]);
-        let mut fds: Vec<_> = fds.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
-        let timeout = self
-            .alarm
-            .and_then(|at| Timespec::try_from(at.saturating_duration_since(Instant::now())).ok());
+        let mut fds: SmallVec<[_; 4]> =
+            fds.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
         // After an interrupt nothing is ready, and the loop comes back here.
-        let _ = poll(&mut fds, timeout.as_ref());
+        let _ = poll(&mut fds, None);
         ready.clear();
         ready.extend(fds.iter().map(PollFd::revents));
     }
 
     /// Makes sure that the worker looks at its deadlines at `deadline`.
     pub fn wake_at(&mut self, deadline: Instant) {
-        self.alarm = Some(self.alarm.map_or(deadline, |alarm| alarm.min(deadline)));
+        self.alarm.ring_by(deadline);
+    }
+
+    fn look_at_deadlines(&mut self) {
+        self.alarm.silence();
+        let now = Instant::now();
+        self.expire_accepts(now);
+        self.expire_greetings(now);
+        self.expire_handshakes(now);
+        self.review_habits(now);
+        self.finish_chores(now);
     }
 
     pub fn handle_events(&mut self) {
@@ -187,6 +199,7 @@ impl Worker {
         for event in events {
             match event.data.into() {
                 Event::Mail => self.read_mail(),
+                Event::Alarm => self.look_at_deadlines(),
                 Event::Rules => self.rules_changed(),
                 Event::Addresses => self.addresses_changed(),
                 Event::Twin(group) => self.arrive(group),
@@ -224,7 +237,10 @@ impl Worker {
         let Some((notification, call)) = mediator.answer(notification, call) else { return };
         match call {
             Call::Connect { fd, address, len } => {
-                self.on_tcp(notification, fd, Detail::All, |worker, caller| {
+                // The last connect is the best guess at whether this one needs the details.
+                let wanted = std::mem::take(&mut self.dialling.wanted_details);
+                let detail = if wanted { Detail::All } else { Detail::None };
+                self.on_tcp(notification, fd, detail, |worker, caller| {
                     worker.connect(caller, address, len)
                 })
             }
@@ -234,7 +250,7 @@ impl Worker {
                 })
             }
             Call::Accept { fd, peer, flags } => {
-                self.on_tcp(notification, fd, Detail::Special, |worker, caller| {
+                self.on_tcp(notification, fd, Detail::Queue, |worker, caller| {
                     worker.accept(caller, peer, flags)
                 })
             }

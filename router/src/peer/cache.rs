@@ -1,8 +1,9 @@
 //! What other routers have told us.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Instant;
+
+use foldhash::HashMap;
 
 use super::Target;
 use crate::twin::ANSWER_LIFE;

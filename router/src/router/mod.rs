@@ -9,11 +9,11 @@ mod lifecycle;
 mod orders;
 mod remembered;
 
-use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use foldhash::HashMap;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, Semaphore, watch};
 use tokio::task::JoinSet;
@@ -133,7 +133,7 @@ impl Router {
 
     pub fn nodes(&self) -> Vec<NodeStatus> {
         let directory = self.directory.read();
-        let mut counts = HashMap::<&str, usize>::new();
+        let mut counts = HashMap::<&str, usize>::default();
         directory
             .containers
             .values()

@@ -67,6 +67,7 @@ impl Worker {
                     // It may have inherited the filter that drops SYNs.
                     let _ = set_option(socket.as_fd(), DETACH_FILTER, 0);
                 }
+                self.note_connection(&socket);
                 self.read_preamble(id, socket, None);
             }
             // The twin has been stopped, and mail about that is on its way.

@@ -10,6 +10,7 @@ use rustix::io::Errno;
 use rustix::net::{SendFlags, connect, connect_unspec, getsockname, send, sockopt};
 use slim_router::{DOORBELL_V4, DOORBELL_V6};
 
+use crate::chores::BATCH;
 use crate::options::{FREEBIND, bind_address_only};
 use crate::sys::set_option;
 use crate::worker::Event;
@@ -64,6 +65,7 @@ impl Doorbells {
         Ok(Doorbell { address: getsockname(&socket)?.try_into()?, socket, watched: false })
     }
 
+    /// Takes back a doorbell that no connection needs any longer.
     pub fn retire(&mut self, doorbell: Doorbell) {
         self.spent.push(doorbell);
     }
@@ -72,11 +74,18 @@ impl Doorbells {
         self.answered.push(listeners_end);
     }
 
-    /// Disconnecting sends a reset, so it leaves no `TIME_WAIT` behind.
-    pub fn recycle(&mut self) {
+    pub fn has_batch(&self) -> bool {
+        self.spent.len() >= BATCH
+    }
+
+    /// Disconnecting sends a reset, so it leaves no `TIME_WAIT` behind. Unless the worker is
+    /// `busy`, few sockets are kept.
+    pub fn recycle(&mut self, busy: bool) {
+        let kept = if busy { 2 * BATCH } else { MAX_SPARE };
+        self.spare.iter_mut().for_each(|spare| spare.truncate(kept));
         for Doorbell { socket, address, watched } in self.spent.drain(..) {
             let spare = &mut self.spare[usize::from(address.is_ipv6())];
-            if !watched && spare.len() < MAX_SPARE && connect_unspec(&socket).is_ok() {
+            if !watched && spare.len() < kept && connect_unspec(&socket).is_ok() {
                 spare.push(socket);
             }
         }

@@ -1,16 +1,18 @@
 //! The listeners that share one binding, and so one twin. Without `SO_REUSEPORT` there is one.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
+use foldhash::HashMap;
 use rustix::event::epoll::{self, EventFlags};
 use slim_kmod::TcpSocket;
 
 use super::doorbell::Doorbell;
 use super::front::Front;
+use super::passes::Passes;
 use super::queue::Connection;
 use crate::accept::Parked;
 use crate::caller::Caller;
@@ -32,7 +34,7 @@ pub struct Group {
     pub(super) queue: VecDeque<Connection>,
     /// How many at the head of the queue were once taken from it, and so come before anything in
     /// the listener's own queue.
-    pub(super) overdue: usize,
+    pub overdue: usize,
     /// One for each connection in the queue. Any stands for any.
     pub(super) rung: VecDeque<Doorbell>,
     /// The true peer behind each doorbell that has become a relay, by the doorbell's address.
@@ -55,6 +57,7 @@ pub struct Member {
     pub parked: VecDeque<Parked>,
     /// Whether the worker's epoll has the listener.
     pub polled: bool,
+    pub passes: Passes,
 }
 
 impl Group {
@@ -92,7 +95,13 @@ impl Worker {
         let known = self.inbound.listeners.get(&inode).copied();
         let id = known.or_else(|| self.join_group(listener, socket, inherited))?;
         let group = self.inbound.groups.get_mut(&id)?;
-        let fresh = Member { backlog: 0, special: false, parked: VecDeque::new(), polled: false };
+        let fresh = Member {
+            backlog: 0,
+            special: false,
+            parked: VecDeque::new(),
+            polled: false,
+            passes: Passes::default(),
+        };
         let member = group.members.entry(inode).or_insert(fresh);
         (member.backlog, member.special) = (socket.backlog(), socket.is_special());
         group.defer = defer_of(listener);
@@ -172,11 +181,11 @@ impl Worker {
         let group = Group {
             id,
             front: Arc::clone(&front),
-            members: HashMap::new(),
+            members: HashMap::default(),
             queue: VecDeque::new(),
             overdue: 0,
             rung: VecDeque::new(),
-            relayed: HashMap::new(),
+            relayed: HashMap::default(),
             plans: Plans::default(),
             defer: None,
             proven: false,

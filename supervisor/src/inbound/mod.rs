@@ -9,10 +9,13 @@ mod doorbell;
 mod front;
 mod group;
 mod inherit;
+mod passes;
 mod queue;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::io;
+
+use foldhash::HashMap;
 
 use arrive::Greeting;
 use doorbell::Doorbells;
@@ -20,6 +23,7 @@ pub use doorbell::is_doorbell;
 pub use front::TwinPorts;
 use group::{Group, Member};
 pub use inherit::{Inheritance, InheritedTwin};
+pub use passes::Next;
 pub use queue::{Connection, Watchdog};
 
 /// What a worker knows of its container's listeners.
@@ -30,7 +34,7 @@ pub struct Inbound {
     /// Oldest first, unless the ids have wrapped round.
     greetings: BTreeMap<u32, Greeting>,
     last_id: u32,
-    doorbells: Doorbells,
+    pub doorbells: Doorbells,
     watchdog: Watchdog,
     /// Whether a process may accept where we cannot see it.
     bypassed: bool,
@@ -39,8 +43,8 @@ pub struct Inbound {
 impl Inbound {
     pub fn new() -> io::Result<Self> {
         Ok(Self {
-            groups: HashMap::new(),
-            listeners: HashMap::new(),
+            groups: HashMap::default(),
+            listeners: HashMap::default(),
             greetings: BTreeMap::new(),
             last_id: 0,
             doorbells: Doorbells::default(),
@@ -59,6 +63,14 @@ impl Inbound {
 
     pub fn members(&mut self) -> impl Iterator<Item = &mut Member> {
         self.groups.values_mut().flat_map(|group| group.members.values_mut())
+    }
+
+    /// The listeners at which an accept waits while another's connection is claimed.
+    pub fn in_doubt(&self) -> Vec<u32> {
+        let members = self.groups.values().flat_map(|group| &group.members);
+        let doubtful = members
+            .filter(|(_, member)| !member.parked.is_empty() && member.passes.doubt_at().is_some());
+        doubtful.map(|(&inode, _)| inode).collect()
     }
 
     fn new_id(&mut self) -> u32 {

@@ -1,11 +1,11 @@
 //! Connections that wait for an accept, kept in step with the listener's own queue.
 
-use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
 
+use foldhash::HashMap;
 use nix::sys::signal::{SigEvent, SigevNotify};
 use nix::sys::timer::{Expiration, Timer, TimerSetTimeFlags};
 use rustix::event::epoll::{self, EventFlags};
@@ -15,6 +15,7 @@ use slim_kmod::Detail;
 
 use super::doorbell::is_doorbell;
 use super::group::Group;
+use super::passes::Next;
 use crate::caller::Caller;
 use crate::options::{Plans, Receiver, Role, abort};
 use crate::sockaddr::{canonical, in_family};
@@ -131,8 +132,15 @@ impl Worker {
     }
 
     /// The connection that the caller's accept should return, if there is one.
-    pub fn next_connection(&mut self, caller: &Caller) -> Result<Option<Connection>, Errno> {
-        let head = self.take_head(caller)?;
+    pub fn next_connection(
+        &mut self,
+        caller: &Caller,
+        next: Next,
+    ) -> Result<Option<Connection>, Errno> {
+        let head = match next {
+            Next::Nothing | Next::DoorbellBehindClaims => Head::Empty,
+            Next::Ordinary(_) | Next::Doorbell => self.take_head(caller)?,
+        };
         let Some(group) = self.inbound.group_of(caller.socket.inode()) else { return Ok(None) };
         let doorbell = match head {
             Head::Ordinary(connection) if group.overdue == 0 => return Ok(Some(connection)),
@@ -142,6 +150,7 @@ impl Worker {
                 None
             }
             Head::Doorbell(socket) => Some(socket),
+            Head::Empty if next == Next::DoorbellBehindClaims => None,
             // The doorbells that are out may be in the queues of the group's other listeners.
             Head::Empty if group.members.len() > 1 && group.queue.len() <= group.rung.len() => {
                 return Ok(None);
@@ -189,12 +198,9 @@ impl Worker {
     }
 
     fn take_head(&mut self, caller: &Caller) -> Result<Head, Errno> {
-        if caller.socket.queued() == 0 {
-            return Ok(Head::Empty);
-        }
         let listener = caller.copy_socket()?;
         let accept = || acceptfrom_with(&listener, SocketFlags::CLOEXEC | SocketFlags::NONBLOCK);
-        for _ in 0..caller.socket.queued() {
+        for _ in 0..caller.socket.queued().max(1) {
             let accepted = if caller.socket.is_nonblocking() {
                 accept()
             } else {
@@ -241,6 +247,7 @@ impl Worker {
                 || held(&inbound.groups) >= MAX_QUEUED_IN_ALL
         });
         let Some(group) = inbound.groups.get_mut(&id) else { return };
+        let surplus = group.rung.len() > group.queue.len();
         while group.rung.len() > group.queue.len() {
             group
                 .rung
@@ -248,7 +255,10 @@ impl Worker {
                 .into_iter()
                 .for_each(|doorbell| inbound.doorbells.retire(doorbell));
         }
-        inbound.doorbells.recycle();
+        let busy = self.chores.is_busy();
+        if surplus || !busy || inbound.doorbells.has_batch() {
+            inbound.doorbells.recycle(busy);
+        }
         while let Some(connection) = group.queue.get(group.rung.len()) {
             // nginx sets TCP_DEFER_ACCEPT after listen, so until an accept shows us, assume it.
             let speak = group.defer.is_some() || !group.proven;

@@ -5,11 +5,11 @@
 
 mod table;
 
-use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::time::{Duration, Instant};
 
+use foldhash::HashMap;
 use rustix::io::Errno;
 use slim_kmod::{Detail, Guard, Inspector, Reach, TcpSocket};
 

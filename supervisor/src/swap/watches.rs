@@ -1,8 +1,8 @@
 //! Carries a socket's epoll registrations over to its replacement.
 
-use std::collections::HashMap;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd, RawFd};
 
+use foldhash::HashMap;
 use rustix::io::Errno;
 use slim_kmod::{Detail, FileId, Inspector, Watch};
 use slim_router::Reason;
@@ -45,6 +45,10 @@ impl EpollFinder {
 pub struct Watches(Vec<(OwnedFd, Watch)>);
 
 impl Watches {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub fn add(&self, slots: &Slots, socket: BorrowedFd<'_>) -> Result<(), Errno> {
         self.0.iter().try_for_each(|(epoll, watch)| {
             slots.epoll_ctl(epoll.as_fd(), socket, watch.fd, Some((watch.events, watch.data)))
