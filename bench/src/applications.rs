@@ -54,10 +54,11 @@ pub fn memcached(turns: &mut Turns) {
 
 pub fn nginx(turns: &mut Turns) {
     const CLOSE: &str = "-H 'Connection: close'";
-    let on = |paths, name, title| Benchmark { paths, rounds: 15, ..application(name, title) };
+    let keeping = |name, title| Benchmark { rounds: 15, ..application(name, title) };
+    let on = |paths, name, title| Benchmark { paths, rounds: 7, ..application(name, title) };
     let cases = [
-        (application("nginx-1k-keep", "nginx, 1 KB"), "auto", "1k", ""),
-        (application("nginx-1m-keep", "nginx, 1 MB"), "auto", "1m", ""),
+        (keeping("nginx-1k-keep", "nginx, 1 KB"), "auto", "1k", ""),
+        (keeping("nginx-1m-keep", "nginx, 1 MB"), "auto", "1m", ""),
         (
             on(&["fast", "short-lived"], "nginx-1m-close", "nginx, 1 MB, no keep-alive"),
             "auto",
@@ -78,12 +79,8 @@ pub fn nginx(turns: &mut Turns) {
             continue;
         }
         let mut fleet = deploy(turns, mode, "nginx", "start worker process ", &["sh"]);
-        // Each turn has a new wrk, whose habits `auto` has to learn anew.
-        let seconds = match (turns.plan.quick, benchmark.name) {
-            (true, _) => 0.3,
-            (false, "nginx-1k-close") => 2.0,
-            (false, _) => 0.6,
-        };
+        // Each turn has a new wrk, whose connections and habits are new too.
+        let seconds = if turns.plan.quick { 0.3 } else { 2.0 };
         // wrk's own duration is in whole seconds.
         let command = format!(
             "timeout -s INT {seconds} wrk -t1 -c100 -d10 --latency {options} http://$SERVER:8080/{file}"

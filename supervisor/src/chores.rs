@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
 
+use crate::caller::Caller;
 use crate::netns::tcp_socket;
 use crate::options::{prepare_host_socket, use_every_port};
 use crate::worker::Worker;
@@ -22,8 +23,9 @@ const LONGEST: Duration = Duration::from_millis(10);
 pub struct Chores {
     last_connection: Option<Instant>,
     streak: usize,
-    /// By family, and then by blocking mode.
-    ready: [[Vec<HostSocket>; 2]; 2],
+    ready: Vec<HostSocket>,
+    /// How many of those there were when the chores were last due.
+    left: usize,
     unwanted: Vec<OwnedFd>,
     due: Option<Instant>,
 }
@@ -32,7 +34,11 @@ pub struct Chores {
 pub struct HostSocket {
     pub socket: OwnedFd,
     pub inode: u32,
+    made_for: Need,
 }
+
+/// Whether IPv6, whether non-blocking, and the owner.
+type Need = (bool, bool, (u32, u32));
 
 impl Chores {
     pub fn is_busy(&self) -> bool {
@@ -60,9 +66,11 @@ impl Worker {
         }
     }
 
-    pub fn host_socket(&mut self, ipv6: bool, nonblocking: bool) -> Result<HostSocket, Errno> {
-        let kind = (usize::from(ipv6), usize::from(nonblocking));
-        if let Some(ready) = self.chores.ready[kind.0][kind.1].pop() {
+    /// A host socket with the family, the blocking mode and the owner that the caller's should have.
+    pub fn host_socket(&mut self, caller: &Caller) -> Result<HostSocket, Errno> {
+        let (ipv6, nonblocking) = (caller.socket.is_ipv6(), caller.socket.is_nonblocking());
+        let need = (ipv6, nonblocking, caller.socket.caller());
+        if let Some(ready) = self.chores.ready.pop_if(|ready| ready.made_for == need) {
             return Ok(ready);
         }
         self.chores.unwanted.clear();
@@ -70,11 +78,12 @@ impl Worker {
             let socket = tcp_socket(ipv6, nonblocking)?;
             prepare_host_socket(socket.as_fd(), ipv6, &*self.host.guard)?;
             use_every_port(socket.as_fd());
-            Ok(HostSocket { inode: self.inode_of(socket.as_fd()), socket })
+            caller.take_ownership(socket.as_fd());
+            Ok(HostSocket { inode: self.inode_of(socket.as_fd()), socket, made_for: need })
         };
         let first = make()?;
-        if self.chores.is_busy() {
-            self.chores.ready[kind.0][kind.1] = (1..BATCH).map_while(|_| make().ok()).collect();
+        if self.chores.is_busy() && self.chores.ready.is_empty() {
+            self.chores.ready = (1..BATCH).map_while(|_| make().ok()).collect();
         }
         Ok(first)
     }
@@ -84,6 +93,12 @@ impl Worker {
             Some(due) if due > now => self.wake_at(due),
             Some(_) if self.chores.last_connection.is_some_and(|last| now < last + GAP) => {
                 self.chores.unwanted.clear();
+                // Nothing is kept for a kind of caller that has gone.
+                if std::mem::replace(&mut self.chores.left, self.chores.ready.len())
+                    == self.chores.ready.len()
+                {
+                    self.chores.ready.clear();
+                }
                 self.inbound.doorbells.recycle(true);
                 self.chores.due = Some(now + LONGEST);
                 self.wake_at(now + LONGEST);

@@ -86,8 +86,7 @@ impl Worker {
         let local = SocketAddr::new(attempt.source, self.source_port(caller, attempt)?);
 
         self.note_connection(&original);
-        let HostSocket { socket, inode } =
-            self.host_socket(ipv6, caller.socket.is_nonblocking())?;
+        let HostSocket { socket, inode, .. } = self.host_socket(caller)?;
         let (guard, twin) = (&*self.host.guard, SocketAddrV4::new(route.host.0, route.port));
         let tag = Tag {
             container: self.container.key,

@@ -78,6 +78,7 @@ impl Worker {
             // This fails with ENOTCONN, and takes effect all the same.
             let _ = rustix::net::shutdown(&own, how);
         }
+        caller.take_ownership(own.as_fd());
         watches.add(&self.host.slots, own.as_fd())?;
         self.install(caller, own.as_fd())
             .inspect_err(|_| watches.remove(&self.host.slots, own.as_fd()))?;

@@ -250,7 +250,9 @@ impl Worker {
                 })
             }
             Call::Accept { fd, peer, flags } => {
-                self.on_tcp(notification, fd, Detail::Queue, |worker, caller| {
+                let detail =
+                    if self.inbound.has_queued() { Detail::QueueAndOptions } else { Detail::Queue };
+                self.on_tcp(notification, fd, detail, |worker, caller| {
                     worker.accept(caller, peer, flags)
                 })
             }

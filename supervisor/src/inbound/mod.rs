@@ -65,6 +65,10 @@ impl Inbound {
         self.groups.values_mut().flat_map(|group| group.members.values_mut())
     }
 
+    pub fn has_queued(&self) -> bool {
+        self.groups.values().any(|group| !group.queue.is_empty())
+    }
+
     /// The listeners at which an accept waits while another's connection is claimed.
     pub fn in_doubt(&self) -> Vec<u32> {
         let members = self.groups.values().flat_map(|group| &group.members);

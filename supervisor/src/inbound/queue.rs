@@ -168,7 +168,7 @@ impl Worker {
     }
 
     /// A connection has the options that its listener had when it arrived. The listener's end of
-    /// a doorbell inherited just those.
+    /// a doorbell inherited just those. A busy worker saves itself that look.
     fn inherit_options(
         &mut self,
         caller: &Caller,
@@ -177,6 +177,7 @@ impl Worker {
     ) {
         let inspector = &self.host.inspector;
         let inspected = doorbell
+            .filter(|_| !self.chores.is_busy() || caller.socket.fingerprint().is_none())
             .and_then(|socket| Some((socket, inspector.our_tcp(socket.as_fd(), Detail::Options)?)));
         let Some(group) = self.inbound.group_of(caller.socket.inode()) else { return };
         let to = Receiver::Tagged(connection.socket.as_fd(), &*self.host.guard);

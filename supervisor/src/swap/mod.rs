@@ -30,13 +30,12 @@ impl Worker {
         caller.socket.references() > 1 && again().is_none_or(|socket| socket.references() > 1)
     }
 
-    /// Puts `socket`, whose blocking mode is already right, at the caller's descriptor.
+    /// Puts `socket`, whose blocking mode and owner are already right, at the caller's descriptor.
     pub fn install(&self, caller: &Caller, socket: BorrowedFd<'_>) -> Result<(), Errno> {
         let flags = OFlags::from_bits_retain(caller.socket.file_flags().cast_unsigned());
         if flags.intersects(OFlags::APPEND | OFlags::NOATIME) {
             fcntl_setfl(socket, flags)?;
         }
-        caller.take_ownership(socket);
         caller.notification.install(socket, caller.fd, caller.socket.is_cloexec())
     }
 }
