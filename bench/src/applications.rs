@@ -112,7 +112,7 @@ pub fn postgresql(turns: &mut Turns) {
         return;
     }
     let mut fleet = deploy(turns, "auto", "postgresql", "ready to accept connections", &["sh"]);
-    let (scale, transactions) = if turns.plan.quick { (2, 5) } else { (10, 15) };
+    let (scale, transactions) = if turns.plan.quick { (2, 30) } else { (10, 100) };
     let pgbench = "/usr/lib/postgresql/*/bin/pgbench -h $SERVER -U bench";
     for client in fleet.clients() {
         let report = shell(client, &format!("{pgbench} -qi -I dtGvp -s {scale} postgres"));
@@ -120,7 +120,7 @@ pub fn postgresql(turns: &mut Turns) {
     }
     // The third field of pgbench's log is a transaction's time in microseconds.
     let command = format!(
-        "{pgbench} -n -M prepared -c 100 -t {transactions} --log --log-prefix /tmp/log postgres;
+        "{pgbench} -n -M prepared -c 16 -t {transactions} --log --log-prefix /tmp/log postgres;
          echo times; cut -d' ' -f3 /tmp/log.*; rm /tmp/log.*"
     );
     turns.take(&benchmark, |kind| {

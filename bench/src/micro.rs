@@ -7,6 +7,8 @@ use crate::results::{Fact, Quantity, Spread};
 use crate::turns::{Benchmark, Plan, Turns};
 
 pub const TURN: Duration = Duration::from_millis(50);
+/// TCP spends the first milliseconds of a stream finding its windows.
+const STREAM_TURN: Duration = Duration::from_millis(200);
 const PACED_TURN: Duration = Duration::from_millis(400);
 
 const fn micro(
@@ -64,7 +66,8 @@ pub fn run(turns: &mut Turns) {
     }
     let mut fleet = deploy(turns.networks, "always");
     for benchmark in &PLAIN {
-        turns.take(benchmark, |kind| fleet.client(kind).run(benchmark.name, TURN));
+        let time = if benchmark.name == "stream" { STREAM_TURN } else { TURN };
+        turns.take(benchmark, |kind| fleet.client(kind).run(benchmark.name, time));
     }
     turns.take(&CPU, |kind| {
         // The bytes are the same in every turn, even one that falls behind.

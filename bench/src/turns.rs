@@ -12,6 +12,8 @@ pub struct Plan {
     pub only: Vec<String>,
     pub quick: bool,
     pub rounds: Option<usize>,
+    /// Unless `rounds` is given, each benchmark's usual number is divided by this.
+    pub haste: usize,
 }
 
 impl Plan {
@@ -20,7 +22,7 @@ impl Plan {
     }
 
     pub fn rounds(&self, usual: usize) -> usize {
-        self.rounds.unwrap_or(if self.quick { (usual / 10).max(1) } else { usual })
+        self.rounds.unwrap_or((usual / self.haste).max(1))
     }
 }
 

@@ -1,7 +1,7 @@
 //! What each end of a connection sees, and who gets which client.
 
 use serde_json::json;
-use slim_tests::Lab;
+use slim_tests::{Lab, wait_until};
 
 use crate::{connect, connect_to, server};
 
@@ -92,6 +92,10 @@ fn a_closed_port_refuses_and_a_new_listener_on_it_is_found_at_once() {
                 server.exec(&format!("{close}; l = listen(80)"));
             }
             server.exec(close);
+            // Another host's client can come between a listener's close and its twin's.
+            wait_until("the twin to stop", || {
+                !a.namespace.sh("ss -Hltn 'sport >= 61000 and sport < 65535'").contains("LISTEN")
+            });
         }
         assert_eq!(client.eval(&dial), "ECONNREFUSED");
     }

@@ -118,11 +118,12 @@ fn nginx_as_proxy_and_server_loses_no_request_to_a_reload() {
             "start worker process ",
         )
     };
-    let mut both = [nginx(&a, "--ip 10.32.0.9", "server"), nginx(&b, "", "proxy")];
+    let mut both =
+        [nginx(&a, "--ip 10.32.0.9", "server"), nginx(&b, "--fast-path always", "proxy")];
     // Each request has its own connection, because a reload closes idle ones under their clients.
     let url = format!("http://{}/", both[1].ip);
     let mut load = a
-        .run("")
+        .run("--fast-path always")
         .args(["wrk", "-t1", "-c8", "-d60", "--timeout=30", "-H", "Connection: close", &url])
         .start();
     for reload in 0..4 {

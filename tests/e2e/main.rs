@@ -3,6 +3,8 @@
 mod addresses;
 mod applications;
 mod attach;
+mod benchmark;
+mod bursts;
 mod cluster;
 mod cni;
 mod compatibility;
@@ -16,6 +18,7 @@ mod main_job;
 mod monitoring;
 mod names;
 mod networks;
+mod opt_out;
 mod overlay;
 mod package;
 mod policy;

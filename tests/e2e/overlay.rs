@@ -32,6 +32,20 @@ fn udp_and_ping_work_within_and_across_hosts() {
 }
 
 #[test]
+fn the_tunnel_takes_few_conntrack_entries_however_many_flows_it_carries() {
+    let lab = Lab::create();
+    let (_etcd, a, b) = lab.pair("");
+    let (mut server, mut client) = (a.python(""), b.python(""));
+    server.exec("u = socket(type=SOCK_DGRAM); u.bind(('', 53))");
+    client.exec(&format!(
+        "[socket(type=SOCK_DGRAM).sendto(b'q', ('{}', 53)) for _ in range(2000)]",
+        server.ip
+    ));
+    let entries = b.namespace.sh("conntrack --dump --proto udp --dport 4789").lines().count();
+    assert!((200..=256).contains(&entries), "{entries}");
+}
+
+#[test]
 fn the_mtu_follows_the_underlay() {
     let lab = Lab::create();
     let etcd = Etcd::start(&lab);

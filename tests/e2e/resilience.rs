@@ -18,7 +18,9 @@ fn chaos(with_etcd_faults: bool) {
     let (mut etcd, mut a, mut b) = lab.pair("grace_seconds = 60");
     let mut server = a.python("");
     server.exec("import chaos; chaos.serve()");
-    let mut clients = [a.python(""), b.python("")];
+    // The last one's connections go to and fro between the paths.
+    let mut clients =
+        [a.python("--fast-path always"), b.python("--fast-path always"), b.python("")];
     for client in &mut clients {
         assert_eq!(client.eval(&format!("import chaos; chaos.load('{}')", server.ip)), "fast");
     }

@@ -2,6 +2,7 @@
 
 use std::error::Error;
 use std::path::PathBuf;
+use std::process::ExitCode;
 
 use clap::{Parser, ValueEnum};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
@@ -89,9 +90,15 @@ fn facts(plan: &Plan) -> Vec<Fact> {
     facts.into_iter().chain(wanted.flat_map(|(_, measure)| measure())).collect()
 }
 
-fn main() -> Result<(), Box<dyn Error>> {
-    let args = Args::parse();
-    let plan = Plan { only: args.only, quick: args.quick, rounds: args.rounds.map(usize::from) };
+fn main() -> ExitCode {
+    run(Args::parse())
+        .inspect_err(|error| eprintln!("slim-bench: {error}"))
+        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
+
+fn run(args: Args) -> Result<(), Box<dyn Error>> {
+    let (rounds, haste) = (args.rounds.map(usize::from), if args.quick { 10 } else { 1 });
+    let plan = Plan { only: args.only, quick: args.quick, rounds, haste };
     let settings = match &args.setting[..] {
         [] if args.quick => &[Setting::TwoHosts],
         [] => Setting::value_variants(),
@@ -105,6 +112,8 @@ fn main() -> Result<(), Box<dyn Error>> {
 
     let flows = (!args.no_steering).then(FlowTable::ensure);
     for &setting in settings {
+        let haste = if setting == Setting::TwoHosts { haste } else { haste.max(2) };
+        let plan = Plan { haste, ..plan.clone() };
         let run = || compare(setting, &plan, flows.as_ref());
         let outcome = if setting == Setting::Unpinned { run() } else { on_one_core(run) };
         if !outcome.benchmarks.is_empty() {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use slim_control::policy::Effect;
 use slim_control::{Connection, Path};
-use slim_kmod::HostSocket;
+use slim_kmod::{Direction, HostSocket};
 use slim_router::policy::{Action, Policy};
 use slim_router::{NetworkId, Purpose};
 
@@ -93,6 +93,8 @@ impl Review<'_> {
         if self.purpose == Purpose::Trial {
             return Ok(());
         }
+        // Where both ends are here, the first to go resets the other.
+        doomed.sort_by_key(|socket| socket.tag.direction == Direction::Inbound);
         host.guard.revoke(&doomed)?;
         let namespaces: HashSet<_> =
             containers.iter().map(|running| running.container.netns.inode()).collect();
