@@ -42,17 +42,25 @@ fn read_all() -> Vec<Reading> {
     readings
 }
 
-/// The seconds that our cores were busy during `work`: in all, then in user mode, system calls
-/// and softirq. The total is exact, and the kernel's timer ticks divide it.
-pub fn spent_on(work: impl FnOnce()) -> [f64; 4] {
-    let before = read_all();
-    work();
-    let (mut busy, mut ticks) = (0.0, [0.0; 3]);
-    for (then, now) in before.iter().zip(read_all()) {
-        busy += (now.at - then.at).as_secs_f64() - (now.idle_seconds - then.idle_seconds);
-        (0..3).for_each(|kind| ticks[kind] += now.ticks[kind] - then.ticks[kind]);
+/// Measures one kind of work, again and again.
+#[derive(Default)]
+pub struct Meter {
+    /// One turn has too few of the kernel's timer ticks, so all so far are kept.
+    ticks: [f64; 3],
+}
+
+impl Meter {
+    /// The seconds that our cores were busy during `work`: in all, then in user mode, system
+    /// calls and softirq. The total is exact, and the ticks divide it.
+    pub fn spent_on(&mut self, work: impl FnOnce()) -> [f64; 4] {
+        let (before, mut busy) = (read_all(), 0.0);
+        work();
+        for (then, now) in before.iter().zip(read_all()) {
+            busy += (now.at - then.at).as_secs_f64() - (now.idle_seconds - then.idle_seconds);
+            (0..3).for_each(|kind| self.ticks[kind] += now.ticks[kind] - then.ticks[kind]);
+        }
+        let all = self.ticks.iter().sum::<f64>().max(1.0);
+        let [user, system, softirq] = self.ticks.map(|some| busy * some / all);
+        [busy, user, system, softirq]
     }
-    let [user, system, softirq] =
-        ticks.map(|some| busy * some / ticks.iter().sum::<f64>().max(1.0));
-    [busy, user, system, softirq]
 }

@@ -1,7 +1,9 @@
 //! Throughput, round trip, CPU and connection set-up.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
+use crate::cpu::Meter;
 use crate::network::{Fleet, Kind, Networks, Program};
 use crate::results::{Fact, Quantity, Spread};
 use crate::turns::{Benchmark, Plan, Turns};
@@ -41,7 +43,7 @@ const PLAIN: [Benchmark; 5] = [
 ];
 
 const CPU: Benchmark = Benchmark {
-    rounds: 31,
+    rounds: 51,
     ..micro(
         "cpu",
         "CPU at 10 Gbit/s",
@@ -69,9 +71,13 @@ pub fn run(turns: &mut Turns) {
         let time = if benchmark.name == "stream" { STREAM_TURN } else { TURN };
         turns.take(benchmark, |kind| fleet.client(kind).run(benchmark.name, time));
     }
+    let mut meters = BTreeMap::<_, Meter>::new();
     turns.take(&CPU, |kind| {
         // The bytes are the same in every turn, even one that falls behind.
-        let seconds = crate::cpu::spent_on(|| drop(fleet.client(kind).run("paced", PACED_TURN)));
+        let seconds = meters
+            .entry(kind)
+            .or_default()
+            .spent_on(|| drop(fleet.client(kind).run("paced", PACED_TURN)));
         seconds.map(|seconds| seconds / PACED_TURN.as_secs_f64()).into()
     });
 }
