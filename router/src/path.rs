@@ -12,7 +12,7 @@ use crate::{ContainerRecord, Network, OverlayAddr, Place};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum FastPath {
-    /// For TCP to other containers.
+    /// For TCP to other containers, unless the connections turn out too short.
     #[default]
     Auto,
     /// For the container's own addresses and its loopback too.

@@ -2,7 +2,7 @@
 /*
  * With DIRECT_LOADS, libbpf's macros read the kernel with load instructions,
  * which Linux 6.2 lets fault harmlessly at any address. Otherwise each read is
- * a call to a helper, and an inspection takes about three times as long.
+ * a call to a helper.
  */
 #ifndef SLIM_LOADS_H
 #define SLIM_LOADS_H

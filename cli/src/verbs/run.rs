@@ -30,7 +30,7 @@ pub struct Args {
     /// Give it a label, for policy to match
     #[arg(long = "label", value_name = "K=V", value_parser = pair)]
     labels: Vec<(String, String)>,
-    /// When to use host sockets: auto, always (loopback too) or never
+    /// When to use host sockets: auto (where that pays), always (loopback too) or never
     #[arg(long, value_name = "MODE", default_value = "auto")]
     fast_path: FastPath,
     /// Its root; without this, the host's programs read-only and a private /tmp
