@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::client::Client;
-use crate::network::{Fleet, Program};
+use crate::network::{Fleet, Networks, Program};
 use crate::results::{Quantity, percentiles};
 use crate::turns::{Benchmark, Turns};
 
@@ -16,18 +16,14 @@ const fn application(name: &'static str, title: &'static str) -> Benchmark {
 
 /// Starts `bench/programs/SERVER`, with a shell as its client unless another is given.
 pub fn deploy<'a>(
-    turns: &Turns<'a>,
+    networks: &Networks<'a>,
     mode: &str,
     server: &str,
     ready: &str,
     client: &[&str],
 ) -> Fleet<'a> {
     let server = ["sh", "-c", &format!("exec \"$PROGRAMS/{server}\"")];
-    turns.networks.deploy(
-        Program { command: &server, mode },
-        ready,
-        Program { command: client, mode },
-    )
+    networks.deploy(Program { command: &server, mode }, ready, Program { command: client, mode })
 }
 
 /// Runs a command in a client that is a shell.
@@ -45,7 +41,7 @@ pub fn memcached(turns: &mut Turns) {
     let benchmark = Benchmark { rounds: 41, ..application("memcached", "memcached") };
     if turns.wants_any(&[&benchmark]) {
         let mut fleet =
-            deploy(turns, "auto", "memcached", "ready", &[&crate::workload(), "measure"]);
+            deploy(turns.networks, "auto", "memcached", "ready", &[&crate::workload(), "measure"]);
         turns.take(&benchmark, |kind| {
             fleet.client(kind).run("memcached", Duration::from_millis(200))
         });
@@ -54,8 +50,8 @@ pub fn memcached(turns: &mut Turns) {
 
 pub fn nginx(turns: &mut Turns) {
     const CLOSE: &str = "-H 'Connection: close'";
-    let keeping = |name, title| Benchmark { rounds: 15, ..application(name, title) };
-    let on = |paths, name, title| Benchmark { paths, rounds: 7, ..application(name, title) };
+    let keeping = |name, title| Benchmark { rounds: 21, ..application(name, title) };
+    let on = |paths, name, title| Benchmark { paths, rounds: 9, ..application(name, title) };
     let cases = [
         (keeping("nginx-1k-keep", "nginx, 1 KB"), "auto", "1k", ""),
         (keeping("nginx-1m-keep", "nginx, 1 MB"), "auto", "1m", ""),
@@ -78,9 +74,13 @@ pub fn nginx(turns: &mut Turns) {
         if !turns.wants_any(&[&benchmark]) {
             continue;
         }
-        let mut fleet = deploy(turns, mode, "nginx", "start worker process ", &["sh"]);
+        let mut fleet = deploy(turns.networks, mode, "nginx", "start worker process ", &["sh"]);
         // Each turn has a new wrk, whose connections and habits are new too.
-        let seconds = if turns.plan.quick { 0.3 } else { 2.0 };
+        let seconds = match benchmark.name {
+            _ if turns.plan.quick => 0.3,
+            "nginx-1m-keep" | "nginx-1k-close" => 2.0,
+            _ => 1.0,
+        };
         // wrk's own duration is in whole seconds.
         let command = format!(
             "timeout -s INT {seconds} wrk -t1 -c100 -d10 --latency {options} http://$SERVER:8080/{file}"
@@ -111,7 +111,8 @@ pub fn postgresql(turns: &mut Turns) {
     if !turns.wants_any(&[&benchmark]) {
         return;
     }
-    let mut fleet = deploy(turns, "auto", "postgresql", "ready to accept connections", &["sh"]);
+    let mut fleet =
+        deploy(turns.networks, "auto", "postgresql", "ready to accept connections", &["sh"]);
     let (scale, transactions) = if turns.plan.quick { (2, 30) } else { (10, 100) };
     let pgbench = "/usr/lib/postgresql/*/bin/pgbench -h $SERVER -U bench";
     for client in fleet.clients() {

@@ -10,11 +10,14 @@ use crate::network::cache;
 use crate::results::Quantity;
 use crate::turns::{Benchmark, Turns};
 
+/// One JVM can be some percent faster than the next for its whole life, so they are started anew.
+const ROUNDS_A_START: usize = 11;
+
 const KAFKA: Benchmark = Benchmark {
     name: "kafka",
     title: "Kafka",
     quantities: &[Quantity::rate("k records/s"), Quantity::cost("mean latency", "ms"), TAIL],
-    rounds: 41,
+    rounds: 3 * ROUNDS_A_START,
     paths: &["fast"],
 };
 
@@ -41,13 +44,23 @@ pub fn run(turns: &mut Turns) {
     }
     fetch();
     let producer = ["sh", "-c", "exec \"$PROGRAMS/kafka-producer\""];
-    let mut fleet = deploy(turns, "auto", "kafka", "Kafka Server started", &producer);
-    let (warm_ups, records) = if turns.plan.quick { (1, 50_000) } else { (8, 150_000) };
-    let line = format!("--num-records {records}");
-    for client in fleet.clients() {
-        (0..warm_ups).for_each(|_| drop(read(&client.ask(&line))));
-    }
-    turns.take(&KAFKA, |kind| read(&fleet.client(kind).ask(&line)));
+    let (warm_ups, records) = if turns.plan.quick { (1, 50_000) } else { (5, 150_000) };
+    let (networks, line) = (turns.networks, format!("--num-records {records}"));
+    let start = || {
+        let mut fleet = deploy(networks, "auto", "kafka", "Kafka Server started", &producer);
+        for client in fleet.clients() {
+            (0..warm_ups).for_each(|_| drop(read(&client.ask(&line))));
+        }
+        fleet
+    };
+    let (mut fleet, mut taken) = (None, 0);
+    turns.take(&KAFKA, |kind| {
+        if taken % (ROUNDS_A_START * networks.kinds().len()) == 0 {
+            fleet = None;
+        }
+        taken += 1;
+        read(&fleet.get_or_insert_with(start).client(kind).ask(&line))
+    });
 }
 
 /// Reads the summary, in which each figure comes before its name.

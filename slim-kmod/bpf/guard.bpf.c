@@ -189,10 +189,14 @@ SEC("cgroup/setsockopt")
 int slim_set(struct bpf_sockopt *ctx)
 {
 	struct bpf_sock *sk = ctx->sk;
-	struct slim_tag *tag = bpf_sk_storage_get(&slim_tags, sk, NULL, 0);
 	struct slim_request request = { .level = ctx->level, .name = ctx->optname, .len = ctx->optlen };
+	struct slim_tag *tag;
 	int verdict;
 
+	/* Servers set TCP_CORK around every response, and finding the tag is most of our time. */
+	if (slim_is_harmless(slim_option_key(request.level, request.name)))
+		return leave_alone(ctx);
+	tag = bpf_sk_storage_get(&slim_tags, sk, NULL, 0);
 	if (!tag)
 		return leave_alone(ctx);
 	request.value = load_value(ctx, request.len);

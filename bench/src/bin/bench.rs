@@ -112,7 +112,7 @@ fn run(args: Args) -> Result<(), Box<dyn Error>> {
 
     let flows = (!args.no_steering).then(FlowTable::ensure);
     for &setting in settings {
-        let haste = if setting == Setting::TwoHosts { haste } else { haste.max(2) };
+        let haste = if setting == Setting::TwoHosts { haste } else { haste.max(3) };
         let plan = Plan { haste, ..plan.clone() };
         let run = || compare(setting, &plan, flows.as_ref());
         let outcome = if setting == Setting::Unpinned { run() } else { on_one_core(run) };
