@@ -20,6 +20,7 @@ use crate::connect::Attempt;
 use crate::dial::Dialled;
 use crate::mailbox::Mail;
 use crate::options::abort;
+use crate::tcp_info;
 use crate::worker::{Event, Worker};
 
 const MAX_WAITING: usize = 256;
@@ -45,7 +46,7 @@ fn outcome(socket: &OwnedFd) -> Option<bool> {
     // application's to read. Only a socket that was never connected has had no byte acknowledged.
     let failed = || {
         fds[0].revents().contains(PollFlags::ERR)
-            && !crate::sys::has_been_acknowledged(socket.as_fd())
+            && !tcp_info::has_been_acknowledged(socket.as_fd())
     };
     (!fds[0].revents().is_empty()).then(|| !failed())
 }
@@ -74,7 +75,8 @@ impl Worker {
         let Some(route) = &handshake.doubt else { return self.commit(handshake) };
         match outcome(&handshake.dialled.socket) {
             Some(true) => {
-                route.health.iter().for_each(|health| health.prove(handshake.started.elapsed()));
+                let round_trip = tcp_info::round_trip(handshake.dialled.socket.as_fd());
+                route.health.iter().for_each(|health| health.prove(round_trip.unwrap_or_default()));
                 self.commit(handshake);
             }
             ended => {

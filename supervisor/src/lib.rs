@@ -36,6 +36,7 @@ mod source_ports;
 mod swap;
 mod sys;
 mod tally;
+mod tcp_info;
 mod tcp_table;
 mod tools;
 mod worker;

@@ -141,14 +141,6 @@ pub fn readable(fd: OwnedFd) -> io::Result<AsyncFd<OwnedFd>> {
     Ok(unsafe { AsyncFd::register_with_interest(fd, Interest::READABLE) }?)
 }
 
-/// Whether the peer has acknowledged anything, the SYN included.
-pub fn has_been_acknowledged(socket: BorrowedFd<'_>) -> bool {
-    const BYTES_ACKED: std::ops::Range<usize> = 120..128;
-    let mut info = [0; BYTES_ACKED.end];
-    get_option_bytes(socket, OptionName(libc::SOL_TCP, libc::TCP_INFO), &mut info).is_ok()
-        && info[BYTES_ACKED] != [0; 8]
-}
-
 /// Runs `child` in a new process that has a copy of our memory, and our very descriptor table.
 /// It must close nothing while this process lives.
 pub fn fork_sharing_descriptors(child: impl FnOnce()) -> io::Result<rustix::process::Pid> {

@@ -222,6 +222,8 @@ fn behind_a_firewall_connections_take_the_overlay_until_it_goes() {
     ] {
         wait_until("the fast path", || connect(&mut client, &mut server, 80) == "fast");
         a.namespace.sh(&format!("nft 'table ip wall {{ chain input {{ type filter hook input priority 0; tcp dport {rule}; }}; }}'"));
+        // The last good handshake vouches for the way for 100 round trips.
+        std::thread::sleep(Duration::from_secs(1));
         server.exec(&format!("kept = l; l = listen({port}) if {port} != 80 else l"));
         client
             .exec(&format!("c = socket(); c.settimeout(20); c.connect(('{}', {port}))", server.ip));

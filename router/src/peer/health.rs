@@ -13,7 +13,7 @@ pub struct Health(Mutex<Option<(Instant, Duration)>>);
 
 impl Health {
     /// Whether a connect should watch its handshake before it returns. Evidence lasts for 100
-    /// round trips, so that watching holds up a non-blocking caller for at most 1% of its time.
+    /// round trips, so that watching holds up a non-blocking caller for about 1% of its time.
     pub fn is_in_doubt(&self) -> bool {
         self.0.lock().is_none_or(|(at, round_trip)| {
             at.elapsed()
@@ -28,11 +28,12 @@ impl Health {
     /// Connects to the port that every router keeps open among its twin ports. A twin would not
     /// do: it drops SYNs when its queue is full, and refuses them once its listener has closed.
     pub(super) async fn probe(&self, port: SocketAddr) -> io::Result<()> {
-        let start = Instant::now();
         let connected = tokio::time::timeout(super::PATIENCE, TcpStream::connect(port)).await;
         let stream = connected
             .map_err(|_| io::Error::new(io::ErrorKind::TimedOut, "no answer within a second"))??;
-        self.prove(start.elapsed());
+        // How long a task waited for this says little of the path, so the last figure stands.
+        let last = *self.0.lock();
+        self.prove(last.map(|(_, round_trip)| round_trip).unwrap_or_default());
         Ok(rustix::net::sockopt::set_socket_linger(&stream, Some(Duration::ZERO))?)
     }
 }

@@ -8,9 +8,9 @@ use slim_router::preamble;
 
 use super::front::Front;
 use super::queue::Connection;
-use crate::keeper::sweep::traffic;
 use crate::ledger::SavedTwin;
 use crate::listen::binding_of;
+use crate::tcp_info::traffic;
 use crate::worker::Worker;
 
 #[derive(Default)]

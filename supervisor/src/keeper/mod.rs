@@ -6,7 +6,7 @@
 //! daemon needs. If none comes, it answers the containers' calls itself.
 
 mod stand_in;
-pub mod sweep;
+mod sweep;
 
 use std::fs::File;
 use std::io;

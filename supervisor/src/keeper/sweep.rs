@@ -11,7 +11,7 @@ use slim_seccomp_filters::Listener;
 
 use crate::inbound::is_doorbell;
 use crate::processes::descriptors;
-use crate::sys::{OptionName, get_option_bytes};
+use crate::tcp_info::traffic;
 use crate::tools::Tools;
 
 #[derive(Default)]
@@ -81,24 +81,4 @@ fn is_worth_keeping(tools: &Tools, socket: BorrowedFd<'_>, twin_ports: PortRange
             .any(|end| is_doorbell(end.ip().to_canonical()));
         !doorbell && read == 0 && written == 0
     }
-}
-
-/// How many bytes have been read from a connection, and written to it.
-pub fn traffic(socket: BorrowedFd<'_>) -> Option<(u64, u64)> {
-    // Offsets into `struct tcp_info`.
-    const BYTES_RECEIVED: usize = 128;
-    const NOT_SENT: usize = 144;
-    const BYTES_SENT: usize = 200;
-    let mut info = [0; 208];
-    // In this order, bytes that arrive in between cannot look as if they had been read.
-    get_option_bytes(socket, OptionName(libc::SOL_TCP, libc::TCP_INFO), &mut info).ok()?;
-    let unread = rustix::io::ioctl_fionread(socket).ok()?;
-    let field = |at: usize| info[at..].first_chunk().copied().map(u64::from_ne_bytes);
-    // A FIN counts as a byte received, and is never there to read.
-    const TCP_CLOSE_WAIT: u8 = 8;
-    let received = field(BYTES_RECEIVED)?.saturating_sub((info[0] == TCP_CLOSE_WAIT).into());
-    Some((
-        received.saturating_sub(unread),
-        field(BYTES_SENT)? + (field(NOT_SENT)? & u64::from(u32::MAX)),
-    ))
 }
