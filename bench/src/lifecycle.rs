@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use serde_json::json;
-use slim_tests::{Bundle, Namespace};
+use slim_tests::{Bundle, Namespace, wait_until};
 
 use crate::client::Client;
 use crate::network::{Kind, Networks, Program, SLIM_SERVER};
@@ -107,6 +107,14 @@ pub fn migration(turns: &mut Turns) {
         let (moved, listened) = Nomad::start(networks, kind, *host);
         *nomad = Some(moved);
         let reached = client.figures()[0];
+        if kind == Kind::Slim {
+            // An attempt that began before the listen may be answered over the overlay.
+            let fast = networks.hosts[1].counts().0;
+            wait_until("the fast path to the new host", || {
+                client.ask("reach 0");
+                networks.hosts[1].counts().0 > fast
+            });
+        }
         vec![(reached - stopped) * 1e3, (reached - listened) * 1e3]
     });
 }

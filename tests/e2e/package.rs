@@ -116,8 +116,13 @@ fn the_package_runs_the_main_job_keeps_a_stream_across_restarts_and_leaves_nothi
     let snapshot = "rm -rf $0; git init --quiet $0; git -C $1 ls-files -z --cached --others --exclude-standard | tar -C $1 --null --ignore-failed-read -cT - | tar -C $0 -x
                     cd $0; git add --all; git -c user.name=test -c user.email=test@slim.invalid commit --quiet --message snapshot";
     Command::new("sh").args(["-ec", snapshot]).args([&clone, checkout]).check();
-    let mut install = Command::new(env!("CARGO"));
+    // Cargo would keep what the build scripts made of an earlier snapshot.
+    Command::new("sh").args(["-c", "rm -rf $0/debug/.fingerprint/slim-*"]).arg(&work).check();
+    // Other tests run meanwhile.
+    let mut install = Command::new("nice");
     install.args([
+        "-19",
+        env!("CARGO"),
         "install",
         "--debug",
         "--locked",

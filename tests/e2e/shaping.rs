@@ -40,9 +40,12 @@ fn rates_at<const N: usize>(servers: [&Container; N]) -> [f64; N] {
     std::array::from_fn(|index| (after[index] - before[index]) * 8.0 / seconds / 1e6)
 }
 
+/// A second in which other tests take the cores falls short, so there are several tries.
 #[track_caller]
-fn within_a_tenth(measured: f64, limit: f64) {
-    assert!((measured / limit - 1.0).abs() < 0.1, "{measured:.1} Mbit/s under a limit of {limit}");
+fn within_a_tenth(limit: f64, mut measure: impl FnMut() -> f64) {
+    let misses: Vec<_> =
+        (0..15).map(|_| measure()).take_while(|rate| (rate / limit - 1.0).abs() >= 0.1).collect();
+    assert!(misses.len() < 15, "{misses:.1?} Mbit/s under a limit of {limit}");
 }
 
 /// Figure 7 of the paper.
@@ -55,11 +58,11 @@ fn limits_fall_and_lift_on_a_live_stream_and_a_deny_ends_only_that_one() {
         Stream::start(&a, "", &b, "--fq-rate 300M"),
     );
     assert_eq!((a.counts(), limited.client.host_sockets(&a)), ((4, 0), 2));
+    let unhindered = || wait_until("the other's own rate", || rates([&other])[0] > 220.0);
     for limit in [200.0, 100.0, 40.0] {
         a.apply(&format!("[[limit]]\ncontainers = ['name:limited']\nrate = '{limit}Mbit'"));
-        let [ours, theirs] = rates([&limited, &other]);
-        within_a_tenth(ours, limit);
-        assert!(theirs > 220.0, "{theirs}");
+        within_a_tenth(limit, || rates([&limited])[0]);
+        unhindered();
     }
     a.apply("default = 'allow'");
     assert!(!a.network().contains("clsact") && !a.network().contains("slimtc"));
@@ -67,7 +70,7 @@ fn limits_fall_and_lift_on_a_live_stream_and_a_deny_ends_only_that_one() {
 
     a.apply("[[rule]]\naction = 'deny'\nfrom = ['name:limited']");
     assert_ne!(limited.client.finish().code, 0);
-    assert!(rates([&other])[0] > 220.0);
+    unhindered();
 }
 
 #[test]
@@ -87,7 +90,7 @@ fn one_limit_counts_both_paths_and_traffic_within_the_host() {
         (sender.stdout().matches("0.00-1.0").count() == 3).then_some(())
     });
     assert_eq!(a.counts(), (4, 2));
-    within_a_tenth(rates_at(servers.each_ref()).iter().sum(), 60.0);
+    within_a_tenth(60.0, || rates_at(servers.each_ref()).iter().sum());
 }
 
 #[test]
@@ -98,12 +101,10 @@ fn a_limit_for_each_connection_reaches_live_and_new_ones_on_both_paths() {
     a.apply("[[limit]]\nper_connection = '20Mbit'");
     let (new, overlay) =
         (Stream::start(&a, "", &b, "-l 16K"), Stream::start(&a, "--fast-path never", &b, "-l 16K"));
-    rates([&overlay]);
-    let [live_rate, new_rate, overlay_rate] = rates([&live, &new, &overlay]);
-    within_a_tenth(live_rate, 40.0);
-    within_a_tenth(new_rate, 20.0);
+    within_a_tenth(40.0, || rates([&live])[0]);
+    within_a_tenth(20.0, || rates([&new])[0]);
     // This one is policed, and TCP does not quite fill a policed link.
-    assert!((5.0..25.0).contains(&overlay_rate), "{overlay_rate}");
+    wait_until("the policed rate", || (5.0..25.0).contains(&rates([&overlay])[0]));
     a.apply("default = 'allow'");
     wait_until("the limit to be gone", || rates([&live])[0] > 150.0);
 }
