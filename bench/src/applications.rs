@@ -50,23 +50,14 @@ pub fn memcached(turns: &mut Turns) {
 
 pub fn nginx(turns: &mut Turns) {
     const CLOSE: &str = "-H 'Connection: close'";
-    let keeping = |name, title| Benchmark { rounds: 21, ..application(name, title) };
-    let on = |paths, name, title| Benchmark { paths, rounds: 9, ..application(name, title) };
+    const EITHER: &[&str] = &["fast", "short-lived"];
+    let on = |paths, name, title| Benchmark { paths, ..application(name, title) };
+    let large = on(EITHER, "nginx-1m-close", "nginx, 1 MB, no keep-alive");
     let cases = [
-        (keeping("nginx-1k-keep", "nginx, 1 KB"), "auto", "1k", ""),
-        (keeping("nginx-1m-keep", "nginx, 1 MB"), "auto", "1m", ""),
-        (
-            on(&["fast", "short-lived"], "nginx-1m-close", "nginx, 1 MB, no keep-alive"),
-            "auto",
-            "1m",
-            CLOSE,
-        ),
-        (
-            on(&["fast", "short-lived"], "nginx-1k-close", "nginx, 1 KB, no keep-alive"),
-            "auto",
-            "1k",
-            CLOSE,
-        ),
+        (application("nginx-1k-keep", "nginx, 1 KB"), "auto", "1k", ""),
+        (application("nginx-1m-keep", "nginx, 1 MB"), "auto", "1m", ""),
+        (Benchmark { rounds: 9, ..large }, "auto", "1m", CLOSE),
+        (on(EITHER, "nginx-1k-close", "nginx, 1 KB, no keep-alive"), "auto", "1k", CLOSE),
         (on(&["fast"], "nginx-1k-always", "The same, always"), "always", "1k", CLOSE),
         (on(&["disabled"], "nginx-1k-never", "The same, never"), "never", "1k", CLOSE),
     ];

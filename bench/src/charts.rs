@@ -33,10 +33,11 @@ impl Bars<'_> {
         area.fill(&WHITE)?;
         let longest = self.rows.iter().flat_map(|(_, bars)| bars).flatten().map(|bar| bar[2]);
         let right = longest.chain(self.mark).fold(0.0, f64::max) * 1.1;
+        let letters = self.rows.iter().map(|(name, _)| name.len()).max().unwrap_or(0);
         let mut chart = ChartBuilder::on(&area)
             .caption(&self.title, (FONT.0, 20))
             .margin(10)
-            .margin_left(370)
+            .margin_left(20 + u32::try_from(letters)? * 7)
             .x_label_area_size(50)
             .build_cartesian_2d(0.0..right, f64::from(lines)..-3.0)?;
         chart
