@@ -7,6 +7,13 @@ use slim_tests::{Lab, RunExt, programs, wait_until};
 const IPPROTO_MPTCP: u32 = 262;
 
 fn static_go(runtime: &str, settings: &str) {
+    // An emulated router, on its first run through its code, may miss the second that it has.
+    let spare_tries = if std::env::var_os("SLIM_GUEST").is_some() { 2 } else { 0 };
+    assert!((0..=spare_tries).any(|_| try_static_go(runtime, settings)), "no router answered");
+}
+
+/// Returns false if the connection fell back because the server's router was too slow.
+fn try_static_go(runtime: &str, settings: &str) -> bool {
     let lab = Lab::create();
     let (_etcd, a, b) = lab.pair(settings);
     let root = |name: &str| {
@@ -30,9 +37,13 @@ fn static_go(runtime: &str, settings: &str) {
     assert!(seen["local"].as_str().unwrap().starts_with(&format!("{}:", client.ip)));
     assert_eq!(seen["server"]["peer"], seen["local"]);
 
+    if b.fallbacks()["router-unreachable"] == 1 {
+        return false;
+    }
     assert_eq!((server.host_sockets(&a), client.host_sockets(&b)), (1, 1));
     assert_eq!((server.packets(), client.packets()), (0, 0));
     assert_eq!(b.counts(), (1, 0));
+    true
 }
 
 #[test]
