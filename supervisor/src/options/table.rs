@@ -1,7 +1,7 @@
 //! The socket options that a host socket takes over from the application's.
 //!
 //! Reading an option that was never set gives the container's sysctl, so those come along too.
-//! Each option here must also be in the fingerprint of `slim-kmod/bpf/inspect.bpf.c`.
+//! Each option here must also be in the fingerprint of `slim-kmod/bpf/settings.h`.
 
 use libc::{IPPROTO_IP as IP, IPPROTO_IPV6 as IPV6, IPPROTO_TCP as TCP, SOL_SOCKET as SOCKET};
 
