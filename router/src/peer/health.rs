@@ -32,8 +32,8 @@ impl Health {
         let stream = connected
             .map_err(|_| io::Error::new(io::ErrorKind::TimedOut, "no answer within a second"))??;
         // How long a task waited for this says little of the path, so the last figure stands.
-        let last = *self.0.lock();
-        self.prove(last.map(|(_, round_trip)| round_trip).unwrap_or_default());
+        let now = Instant::now();
+        self.0.lock().get_or_insert((now, Duration::ZERO)).0 = now;
         Ok(rustix::net::sockopt::set_socket_linger(&stream, Some(Duration::ZERO))?)
     }
 }
