@@ -54,24 +54,20 @@ pub fn nginx(turns: &mut Turns) {
     let on = |paths, name, title| Benchmark { paths, ..application(name, title) };
     let large = on(EITHER, "nginx-1m-close", "nginx, 1 MB, no keep-alive");
     let cases = [
-        (application("nginx-1k-keep", "nginx, 1 KB"), "auto", "1k", ""),
-        (application("nginx-1m-keep", "nginx, 1 MB"), "auto", "1m", ""),
-        (Benchmark { rounds: 9, ..large }, "auto", "1m", CLOSE),
-        (on(EITHER, "nginx-1k-close", "nginx, 1 KB, no keep-alive"), "auto", "1k", CLOSE),
-        (on(&["fast"], "nginx-1k-always", "The same, always"), "always", "1k", CLOSE),
-        (on(&["disabled"], "nginx-1k-never", "The same, never"), "never", "1k", CLOSE),
+        (application("nginx-1k-keep", "nginx, 1 KB"), "auto", "1k", "", 1.0),
+        (application("nginx-1m-keep", "nginx, 1 MB"), "auto", "1m", "", 2.0),
+        (Benchmark { rounds: 9, ..large }, "auto", "1m", CLOSE, 1.0),
+        (on(EITHER, "nginx-1k-close", "nginx, 1 KB, no keep-alive"), "auto", "1k", CLOSE, 2.0),
+        (on(&["fast"], "nginx-1k-always", "The same, always"), "always", "1k", CLOSE, 1.0),
+        (on(&["disabled"], "nginx-1k-never", "The same, never"), "never", "1k", CLOSE, 1.0),
     ];
-    for (benchmark, mode, file, options) in cases {
+    for (benchmark, mode, file, options, seconds) in cases {
         if !turns.wants_any(&[&benchmark]) {
             continue;
         }
         let mut fleet = deploy(turns.networks, mode, "nginx", "start worker process ", &["sh"]);
         // Each turn has a new wrk, whose connections and habits are new too.
-        let seconds = match benchmark.name {
-            _ if turns.plan.quick => 0.3,
-            "nginx-1m-keep" | "nginx-1k-close" => 2.0,
-            _ => 1.0,
-        };
+        let seconds = if turns.plan.quick { 0.3 } else { seconds };
         // wrk's own duration is in whole seconds.
         let command = format!(
             "timeout -s INT {seconds} wrk -t1 -c100 -d10 --latency {options} http://$SERVER:8080/{file}"

@@ -26,21 +26,23 @@ const LATENCY: [Quantity; 2] =
 /// The last counts what is done between one reply and the next connect, too.
 const SET_UP: [Quantity; 3] = [LATENCY[0], LATENCY[1], Quantity::cost("mean with the close", "µs")];
 
-/// `slim-workload` knows each by its name.
-const PLAIN: [Benchmark; 5] = [
-    micro("stream", "One stream", &[Quantity::rate("Gbit/s")]),
-    micro("round-trip", "32-byte round trip", &LATENCY),
-    micro("connect-epoll", "Set-up, epoll server", &SET_UP),
-    micro("connect-blocking", "Set-up, blocking server", &SET_UP),
-    Benchmark {
-        rounds: 21,
-        ..micro(
-            "connect-descriptors",
-            "Set-up, epoll client with 10 descriptors",
-            &[LATENCY[0], Quantity::cost("with 10,000", "µs"), Quantity::cost("growth", "times")],
-        )
-    },
+/// `slim-workload` knows each by its name. Each comes with the length of its turn.
+const PLAIN: [(Benchmark, Duration); 5] = [
+    (micro("stream", "One stream", &[Quantity::rate("Gbit/s")]), STREAM_TURN),
+    (micro("round-trip", "32-byte round trip", &LATENCY), TURN),
+    (micro("connect-epoll", "Set-up, epoll server", &SET_UP), TURN),
+    (micro("connect-blocking", "Set-up, blocking server", &SET_UP), TURN),
+    (DESCRIPTORS, TURN),
 ];
+
+const DESCRIPTORS: Benchmark = Benchmark {
+    rounds: 21,
+    ..micro(
+        "connect-descriptors",
+        "Set-up, epoll client with 10 descriptors",
+        &[LATENCY[0], Quantity::cost("with 10,000", "µs"), Quantity::cost("growth", "times")],
+    )
+};
 
 const CPU: Benchmark = Benchmark {
     rounds: 51,
@@ -63,12 +65,12 @@ fn deploy<'a>(networks: &Networks<'a>, mode: &str) -> Fleet<'a> {
 }
 
 pub fn run(turns: &mut Turns) {
-    if !turns.wants_any(&Vec::from_iter(PLAIN.iter().chain([&CPU]))) {
+    if !turns.wants_any(&Vec::from_iter(PLAIN.iter().map(|(benchmark, _)| benchmark).chain([&CPU])))
+    {
         return;
     }
     let mut fleet = deploy(turns.networks, "always");
-    for benchmark in &PLAIN {
-        let time = if benchmark.name == "stream" { STREAM_TURN } else { TURN };
+    for &(ref benchmark, time) in &PLAIN {
         turns.take(benchmark, |kind| fleet.client(kind).run(benchmark.name, time));
     }
     let mut meters = BTreeMap::<_, Meter>::new();

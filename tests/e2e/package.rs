@@ -121,7 +121,7 @@ fn the_package_runs_the_main_job_keeps_a_stream_across_restarts_and_leaves_nothi
     // Other tests run meanwhile.
     let mut install = Command::new("nice");
     install.args([
-        "-19",
+        "--adjustment=19",
         env!("CARGO"),
         "install",
         "--debug",
